@@ -1,0 +1,1 @@
+"""Helpers that know nothing of games. Every layer may import them."""

@@ -1,0 +1,116 @@
+"""Argument checks whose errors name the argument and the fix."""
+
+import difflib
+import importlib
+from collections.abc import Callable, Iterable
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from beartype import beartype
+from jaxtyping import Array, jaxtyped
+
+from eqgames.core.types import Count, Number
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def checked(function: _Function) -> _Function:
+    """Check a public function's or constructor's arguments against its annotations."""
+    return cast(_Function, jaxtyped(typechecker=beartype)(function))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is known only to a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def count(name: str, value: Count, minimum: int = 1) -> int:
+    """`value` as an int that is at least `minimum`."""
+    if isinstance(value, bool) or value < minimum:
+        raise ValueError(f"`{name}` must be a whole number of at least {minimum}, not {value}.")
+    return int(value)
+
+
+def real_array(name: str, value: Any) -> Array:
+    """`value` as a floating-point array, refusing ragged, complex and non-finite input."""
+    try:
+        given = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if given.dtype == object:  # Fractions, and integers past 64 bits.
+            given = given.astype(float)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ValueError(
+            f"`{name}` is ragged or holds something other than real numbers: "
+            "give nested lists of equal length, or an array."
+        ) from error
+    floating = jnp.issubdtype(given.dtype, jnp.floating)
+    if not floating and given.dtype.kind not in "biu":
+        raise ValueError(f"`{name}` must hold real numbers, not {given.dtype} values.")
+    if not isinstance(given, np.ndarray):
+        return given if floating else given.astype(float)
+
+    keep = floating and given.dtype.itemsize >= 4
+    with np.errstate(over="ignore"):
+        converted = given.astype(jax.dtypes.canonicalize_dtype(given.dtype if keep else float))
+    finite = np.isfinite(converted)
+    if not finite.all():
+        index = tuple(int(i) for i in np.unravel_index(finite.argmin(), finite.shape))
+        place = f" at index {index}" if index else ""
+        fix = "replace it with a finite number"
+        if np.isfinite(given[index]):
+            fix = f"that overflows {converted.dtype}, so rescale it or set JAX_ENABLE_X64=1"
+        raise ValueError(f"`{name}` must be finite, but is {given[index]}{place}: {fix}.")
+    return jnp.asarray(converted)
+
+
+def hyperparameter(name: str, value: Number, *, sign: str = "any") -> Array:
+    """A scalar as an array leaf, so that it can be swept and changed without compiling.
+
+    `sign` is "any", "non-negative" or "positive". Cast the result to the dtype it meets.
+    """
+    array = real_array(name, value)
+    if array.ndim:
+        raise ValueError(
+            f"`{name}` must be one number, not an array of shape {array.shape}: "
+            "to sweep it, build the object inside `jax.vmap`."
+        )
+    if not is_traced(value):
+        number = float(np.asarray(value))
+        if (sign == "positive" and number <= 0) or (sign == "non-negative" and number < 0):
+            raise ValueError(f"`{name}` must be {sign}, not {number}.")
+    return array
+
+
+def choice(kind: str, name: str, known: Iterable[str]) -> str:
+    """The entry of `known` that `name` spells, in any case; else an error with the nearest."""
+    spellings = {entry.lower(): entry for entry in known}
+    if name.lower() in spellings:
+        return spellings[name.lower()]
+    nearest = difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=0.5)
+    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    raise ValueError(
+        f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(spellings.values())}."
+    )
+
+
+def labels(name: str, given: Iterable[str] | None, length: int, prefix: str) -> tuple[str, ...]:
+    """`length` names: the given ones, or `prefix` followed by an index."""
+    if given is None:
+        return tuple(f"{prefix}{index}" for index in range(length))
+    names = tuple(given)
+    if isinstance(given, str) or len(names) != length or not all(isinstance(n, str) for n in names):
+        raise ValueError(f"`{name}` must be a list of {length} strings, not {given!r}.")
+    return names
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, which comes with the `{extra}` extra of eqgames: "
+            f'run `pip install ".[{extra}]"` in a checkout.'
+        ) from error

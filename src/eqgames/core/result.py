@@ -1,0 +1,49 @@
+"""How a trial ended."""
+
+import enum
+
+import jax.numpy as jnp
+
+from eqgames.core.types import Code
+
+
+class Result(enum.IntEnum):
+    """How a trial ended. Compare `solution.result` with these, elementwise.
+
+    A solver's step reports `OUT_OF_STEPS` when nothing went wrong: the trial then runs until
+    the steps do.
+    """
+
+    OUT_OF_STEPS = 0
+    CONVERGED = 1
+    NOT_FINITE = 2
+    LINEAR_SOLVE_FAILED = 3
+    INTEGRATION_FAILED = 4
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Result.OUT_OF_STEPS: "The steps ran out with no gap measured within a tolerance. "
+    "Pass the solution as `init` to go on, and `tol` to stop on convergence.",
+    Result.CONVERGED: "The measured gap is within the tolerance.",
+    Result.NOT_FINITE: "A step gave NaN or infinity; the profile is the last finite one. "
+    "Lower the learning rate, or check that the utilities and their gradients are finite there.",
+    Result.LINEAR_SOLVE_FAILED: "A linear solve failed; the profile is the one before it. "
+    "Lower gamma, raise the damping, or choose another linear solver.",
+    Result.INTEGRATION_FAILED: "The ODE solver could not finish a step; the profile is the one "
+    "before it. Lower `dt`, loosen the controller, or use fixed steps.",
+}
+
+
+def no_failure() -> Code:
+    """The code of a step in which nothing went wrong."""
+    return jnp.zeros((), jnp.int32)
+
+
+def first_failure(earlier: Code, later: Code) -> Code:
+    """The earlier code, unless nothing had gone wrong by then."""
+    return jnp.where(earlier == 0, later, earlier)

@@ -1,0 +1,1 @@
+"""What is a profile worth?"""

@@ -1,0 +1,61 @@
+"""What every game offers to responders, dynamics and metrics."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from eqgames.core.trees import replace
+from eqgames.core.types import Key, PerPlayer, Profile, Scalar
+
+
+class AbstractGame(eqx.Module):
+    """A game in which everyone maximises.
+
+    A subclass defines `init` and `utilities`. The other methods have general defaults, which a
+    game overrides to offer its structure.
+    """
+
+    @abc.abstractmethod
+    def init(self, key: Key) -> Profile:
+        """A random profile: a tuple with one strategy for each player."""
+
+    @abc.abstractmethod
+    def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
+        """Each player's utility; an unbiased sample of it, if the game uses `key`."""
+
+    def deviation_utilities(
+        self, profile: Profile, deviations: Profile, key: Key | None = None
+    ) -> PerPlayer:
+        r"""Each player's utility if they alone deviate: $u_i(y_i, x_{-i})$.
+
+        Every method differentiates this, and ensembles map it over `deviations`, so work that
+        depends on `profile` alone is done once for all members.
+        """
+        return jnp.stack(
+            [
+                self.utilities(replace(profile, player, strategy), key)[player]
+                for player, strategy in enumerate(deviations)
+            ]
+        )
+
+    def welfare(self, profile: Profile, key: Key | None = None) -> Scalar:
+        """The sum of the utilities. A zero-sum game can skip computing it."""
+        return self.utilities(profile, key).sum()
+
+    def best_responses(self, profile: Profile) -> Profile | None:
+        """Each player's exact best response, or None if the game cannot compute them."""
+        return None
+
+    def exact_regrets(self, profile: Profile) -> PerPlayer | None:
+        """What each player would gain by a best response, or None if that is not known."""
+        responses = self.best_responses(profile)
+        if responses is None:
+            return None
+        return jnp.maximum(
+            self.deviation_utilities(profile, responses) - self.utilities(profile), 0
+        )
+
+    def equilibrium_distance(self, profile: Profile, key: Key | None = None) -> Scalar | None:
+        """The distance to the game's known equilibrium, or None if it has none on record."""
+        return None

@@ -1,0 +1,111 @@
+"""Games given by a table of payoffs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eqgames.core.checks import checked, labels, real_array
+from eqgames.core.types import PerPlayer, Profile, Self
+from eqgames.games.finite import AbstractFiniteGame, Infoset, to_unit_range
+from eqgames.strategies.finite import Mixed
+
+
+class NormalFormGame(AbstractFiniteGame):
+    """A simultaneous-move game with any number of players. Strategies are `Mixed`.
+
+    Args:
+        payoffs: Array-like of shape `(players, a1, ..., an)`: `payoffs[i]` is player `i`'s table.
+            Two matrices are `NormalFormGame([A, B])`.
+        player_names: One name for each player.
+        action_names: For each player, one name for each action.
+        title: What the game is called.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        dilemma = eqg.NormalFormGame([[[3, 0], [5, 1]], [[3, 5], [0, 1]]])
+        assert eqg.exploitability(dilemma, dilemma.profile([[0, 1], [0, 1]])) == 0
+        ```
+    """
+
+    payoffs: Float[Array, "players *actions"]
+    player_names: tuple[str, ...] = eqx.field(static=True)
+    action_names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    title: str = eqx.field(static=True)
+
+    @checked
+    def __init__(
+        self,
+        payoffs: Any,
+        *,
+        player_names: Sequence[str] | None = None,
+        action_names: Sequence[Sequence[str]] | None = None,
+        title: str = "",
+    ) -> None:
+        self.payoffs = real_array("payoffs", payoffs)
+        shape = self.payoffs.shape
+        if len(shape) < 2 or shape[0] != len(shape) - 1:
+            fix = "Stack one table for each player along the first axis."
+            if len(shape) == 2:
+                fix = "For one zero-sum matrix, use `NormalFormGame.zero_sum(matrix)`."
+            elif shape and shape[-1] == len(shape) - 1:
+                fix = "If the player axis is last, use `np.moveaxis(payoffs, -1, 0)`."
+            raise ValueError(
+                f"`payoffs` must have shape (players, a1, ..., an) with n = players, not {shape}. {fix}"
+            )
+        if 0 in shape:
+            raise ValueError(f"`payoffs` has shape {shape}: give every player at least one action.")
+        self.player_names = labels("player_names", player_names, shape[0], "player ")
+        self.action_names = name_actions(action_names, shape[1:])
+        self.title = title
+
+    @classmethod
+    def zero_sum(cls, matrix: Any, **names: Any) -> Self:
+        """The two-player game in which the column player pays the row player `matrix`.
+
+        Keywords are those of the constructor.
+        """
+        table = real_array("matrix", matrix)
+        if table.ndim != 2:
+            raise ValueError(f"`matrix` must have two axes, not shape {table.shape}.")
+        return cls(jnp.stack([table, -table]), **names)
+
+    def uniform(self) -> Profile:
+        return tuple(Mixed(jnp.zeros(n, self.payoffs.dtype)) for n in self.payoffs.shape[1:])
+
+    def plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+        def against_others(player: int) -> Array:
+            table = jnp.moveaxis(self.payoffs[player], player, 0)
+            for plan in reversed(plans[:player] + plans[player + 1 :]):
+                table = table @ plan
+            return table
+
+        return tuple(against_others(player) for player in range(len(plans)))
+
+    def payoff_bounds(self) -> tuple[PerPlayer, PerPlayer]:
+        outcomes = self.payoffs.reshape(len(self.player_names), -1)
+        return outcomes.min(axis=1), outcomes.max(axis=1)
+
+    def normalised(self) -> Self:
+        return eqx.tree_at(lambda game: game.payoffs, self, to_unit_range(self.payoffs))
+
+    def infosets(self, player: int) -> tuple[Infoset, ...]:
+        return (("", self.action_names[player]),)
+
+
+def name_actions(
+    given: Sequence[Sequence[str]] | None, actions: Sequence[int]
+) -> tuple[tuple[str, ...], ...]:
+    """Each player's action names: the given ones, or the actions' indices."""
+    if given is not None and len(given) != len(actions):
+        raise ValueError(
+            f"`action_names` must have a list for each of {len(actions)} players, not {len(given)}."
+        )
+    return tuple(
+        labels(f"action_names[{player}]", None if given is None else given[player], n, "")
+        for player, n in enumerate(actions)
+    )

@@ -1,0 +1,88 @@
+"""Checks of a game and a profile that need shapes only, and so compile nothing."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+
+from eqgames.core.types import Profile
+from eqgames.games.base import AbstractGame
+
+
+def _is_shaped(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+# Jitted so that their traces are cached.
+@eqx.filter_jit
+def _initial_profile(game: AbstractGame) -> Profile:
+    return game.init(jr.key(0))
+
+
+@eqx.filter_jit
+def _initial_utilities(game: AbstractGame) -> Any:
+    return game.utilities(game.init(jr.key(0)), jr.key(0))
+
+
+def check_game(game: AbstractGame) -> Profile:
+    """Check what `init` and `utilities` return, and give the shapes of a profile."""
+    template = eqx.filter_eval_shape(_initial_profile, game)
+    if not isinstance(template, tuple) or not template:
+        raise ValueError("`init` must return a tuple with one strategy for each player.")
+    check_utilities(eqx.filter_eval_shape(_initial_utilities, game), len(template))
+    leaves = [leaf for leaf in jax.tree.leaves(template) if _is_shaped(leaf)]
+    if not any(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
+        raise ValueError(
+            "`init` returned a profile with nothing to train: "
+            "strategies must hold floating-point JAX arrays, such as `jnp.array(0.0)`."
+        )
+    return template
+
+
+def check_utilities(utilities: Any, players: int) -> None:
+    """Refuse anything but one utility for each player."""
+    if getattr(utilities, "shape", None) != (players,):
+        got = f"shape {utilities.shape}" if _is_shaped(utilities) else type(utilities).__name__
+        raise ValueError(
+            f"`utilities` must return one number for each player, an array of shape ({players},), "
+            f"but returned {got}. For a zero-sum game return `jnp.stack([u, -u])`."
+        )
+
+
+def fit_profile(name: str, profile: Any, template: Profile) -> tuple[Profile, tuple[int, ...]]:
+    """`profile` in the template's dtypes, and the leading axes that it has beyond the template."""
+    if not isinstance(profile, tuple | list) or len(profile) != len(template):
+        sized = isinstance(profile, tuple | list)
+        got = f"has {len(profile)}" if sized else f"is a {type(profile).__name__}"
+        raise ValueError(
+            f"`{name}` must be a tuple of {len(template)} strategies, one for each player, but {got}."
+        )
+    batches: list[tuple[int, ...]] = []
+
+    def fit(player: int, expected: Any, leaf: Any) -> Any:
+        if not _is_shaped(expected):
+            return leaf
+        array = jnp.asarray(leaf, expected.dtype)
+        extra = array.ndim - len(expected.shape)
+        batches.append(array.shape[: max(extra, 0)])
+        if array.shape != batches[0] + expected.shape:
+            raise ValueError(
+                f"`{name}[{player}]` does not fit the game: it has an array of shape "
+                f"{array.shape} where `game.init(key)` has {expected.shape}."
+            )
+        return array
+
+    fitted = []
+    for player, (expected, strategy) in enumerate(zip(template, profile, strict=True)):
+        if not _is_shaped(expected) and jax.tree.structure(strategy) != jax.tree.structure(
+            expected
+        ):
+            raise ValueError(
+                f"`{name}[{player}]` does not fit the game: it is a {type(strategy).__name__} "
+                f"built differently from the {type(expected).__name__} that `game.init(key)` gives. "
+                "On a finite game, `game.profile(probs)` makes a profile from probabilities."
+            )
+        fitted.append(jax.tree.map(lambda e, x, p=player: fit(p, e, x), expected, strategy))
+    return tuple(fitted), batches[0] if batches else ()

@@ -1,0 +1,1 @@
+"""What does a player control?"""

@@ -1,0 +1,147 @@
+"""Strategies over finitely many actions, held as logits."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eqgames.core.checks import checked, is_traced, real_array
+from eqgames.core.frozen import Frozen
+from eqgames.core.types import Self
+from eqgames.strategies.base import AbstractStrategy
+from eqgames.strategies.sequences import Sequences
+
+# Its exponential is exactly zero even in float64, yet it passes checks for finite values.
+_NEVER = -1000.0
+
+
+def _log(probs: Array) -> Array:
+    positive = probs > 0
+    return jnp.where(positive, jnp.log(jnp.where(positive, probs, 1)), _NEVER + 0 * probs)
+
+
+def _pure(scores: Array) -> Array:
+    """Logits that play the highest score of each row, the first on a tie."""
+    best = jax.nn.one_hot(scores.argmax(axis=-1), scores.shape[-1], dtype=scores.dtype)
+    return (1 - best) * _NEVER
+
+
+class AbstractFiniteStrategy(AbstractStrategy):
+    """Logits with one softmax an information set. Utility is linear in `plan`."""
+
+    logits: eqx.AbstractVar[Array]
+
+    @property
+    @abc.abstractmethod
+    def probs(self) -> Array:
+        """The action probabilities, shaped like `logits`."""
+
+    @abc.abstractmethod
+    def plan(self) -> Float[Array, " sequences"]:
+        """The realisation plan: the probability of each of the player's own move sequences."""
+
+    @abc.abstractmethod
+    def with_plan(self, plan: Float[Array, " sequences"]) -> Self:
+        """The strategy with this realisation plan; uniform where the plan never goes."""
+
+    @abc.abstractmethod
+    def best_response(self, payoffs: Float[Array, " sequences"]) -> Self:
+        """The pure strategy whose plan has the largest product with `payoffs`."""
+
+    @abc.abstractmethod
+    def forest(self) -> Sequences:
+        """The information sets behind the logits."""
+
+    def with_logits(self, logits: Array) -> Self:
+        """The same strategy space, at other logits."""
+        return eqx.tree_at(lambda strategy: strategy.logits, self, logits)
+
+    def with_probs(self, probs: Any) -> Self:
+        """The strategy that plays `probs`, an array-like shaped like `self.probs`."""
+        given = real_array("probs", probs).astype(self.logits.dtype)
+        if given.shape != self.logits.shape:
+            raise ValueError(f"`probs` must have shape {self.logits.shape}, not {given.shape}.")
+        strategy = self.with_logits(_log(given))
+        realised = strategy.probs
+        if not is_traced(realised) and not jnp.allclose(realised, given, atol=1e-4):
+            raise ValueError(
+                "`probs` must be non-negative, sum to 1 at each information set, "
+                "and be 0 past its last action."
+            )
+        return strategy
+
+    def mix(self, other: Self, weight: Any) -> Self:
+        """The strategy equivalent to drawing `other` with probability `weight`, before play."""
+        plan = (1 - weight) * self.plan() + weight * other.plan()
+        return self.with_plan(plan.astype(self.logits.dtype))
+
+
+class Mixed(AbstractFiniteStrategy):
+    """A distribution over a player's actions: `probs = softmax(logits)`."""
+
+    logits: Float[Array, "*batch actions"]
+
+    @checked
+    def __init__(self, logits: Any) -> None:
+        self.logits = real_array("logits", logits)
+        if self.logits.ndim == 0:
+            raise ValueError("`logits` must have one entry for each action, not be a scalar.")
+
+    @property
+    def probs(self) -> Float[Array, "*batch actions"]:
+        """The probability of each action."""
+        return jax.nn.softmax(self.logits, axis=-1)
+
+    def plan(self) -> Float[Array, " sequences"]:
+        return self.probs
+
+    def with_plan(self, plan: Float[Array, " sequences"]) -> Self:
+        return self.with_logits(_log(plan))
+
+    def best_response(self, payoffs: Float[Array, " sequences"]) -> Self:
+        return self.with_logits(_pure(payoffs))
+
+    def forest(self) -> Sequences:
+        actions = self.logits.shape[-1]
+        return Sequences(Frozen([actions]), Frozen([actions]))
+
+
+class Behavioral(AbstractFiniteStrategy):
+    """A distribution over actions at each of a player's information sets.
+
+    Rows are padded to the widest information set. Get one from the game's `init` or `uniform`,
+    and change it with `with_probs`.
+    """
+
+    logits: Float[Array, "*batch infosets width"]
+    sequences: Sequences = eqx.field(static=True)
+
+    def _without_padding(self, scores: Array) -> Array:
+        legal = self.sequences.legal
+        if legal.all():
+            return scores
+        return jnp.where(jnp.broadcast_to(legal, scores.shape), scores, -jnp.inf)
+
+    @property
+    def probs(self) -> Float[Array, "*batch infosets width"]:
+        """The probability of each action at each information set; 0 for padding."""
+        return jax.nn.softmax(self._without_padding(self.logits), axis=-1)
+
+    def plan(self) -> Float[Array, " sequences"]:
+        return self.sequences.plan(self.probs)
+
+    def with_plan(self, plan: Float[Array, " sequences"]) -> Self:
+        table = plan[:-1].reshape(self.sequences.shape)
+        reach = table.sum(axis=-1, keepdims=True)
+        return self.with_logits(_log(table / jnp.where(reach > 0, reach, 1)) * (reach != 0))
+
+    def best_response(self, payoffs: Float[Array, " sequences"]) -> Self:
+        values = self.sequences.back_up(payoffs, lambda rows: rows.max(axis=-1))
+        table = values[:-1].reshape(self.sequences.shape)
+        return self.with_logits(_pure(self._without_padding(table)))
+
+    def forest(self) -> Sequences:
+        return self.sequences

@@ -1,0 +1,105 @@
+"""The order in which one player meets their own information sets."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eqgames.core.frozen import Frozen
+
+
+@dataclasses.dataclass(frozen=True)
+class Sequences:
+    """One player's information sets, as a forest.
+
+    Sequence `infoset * width + action` ends with that move. The empty sequence comes last,
+    at index `infosets * width`. An information set comes after the one that leads to it.
+    """
+
+    actions: Frozen
+    """The number of actions at each information set."""
+    parents: Frozen
+    """The sequence that leads to each information set."""
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """`(infosets, width)`, where `width` is the largest number of actions."""
+        return len(self.actions.array), int(self.actions.array.max(initial=1))
+
+    @property
+    def empty(self) -> int:
+        """The index of the empty sequence."""
+        return self.shape[0] * self.shape[1]
+
+    @cached_property
+    def legal(self) -> np.ndarray:
+        """Which entries of an `(infosets, width)` table are moves and not padding."""
+        return np.arange(self.shape[1]) < self.actions.array[:, None]
+
+    @cached_property
+    def _depths(self) -> np.ndarray:
+        depths = np.zeros(self.shape[0], int)
+        for infoset, parent in enumerate(self.parents.array.tolist()):
+            if parent != self.empty:
+                depths[infoset] = depths[parent // self.shape[1]] + 1
+        return depths
+
+    @cached_property
+    def _batches(self) -> np.ndarray:
+        """Information sets in rows of equal depth, deepest first, padded past the last index.
+
+        Rows are as long as the mean level, so that a sweep is linear in the tree's size.
+        """
+        infosets = self.shape[0]
+        order = np.argsort(-self._depths, kind="stable")
+        levels = np.split(order, np.flatnonzero(np.diff(self._depths[order])) + 1)
+        length = -(-infosets // len(levels))
+        padded = [np.pad(x, (0, -len(x) % length), constant_values=infosets) for x in levels]
+        return np.concatenate(padded).reshape(-1, length).astype(np.int32)
+
+    def plan(self, probs: Float[Array, "infosets width"]) -> Float[Array, " sequences"]:
+        """The probability of playing each sequence, if the others allow it."""
+        one = jnp.ones(1, probs.dtype)
+        if not self.empty:
+            return one
+        parents = self.parents.array
+        reach = lookup(jnp.concatenate([probs.ravel(), one]), parents)
+        # Each round doubles the number of moves that `reach` covers, so depth costs its log.
+        ancestors = np.append(parents // self.shape[1], self.shape[0])
+        for _ in range(max(int(self._depths.max()) - 1, 0).bit_length()):
+            reach = reach * lookup(jnp.concatenate([reach, one]), ancestors[:-1])
+            ancestors = ancestors[ancestors]
+        return jnp.concatenate([(reach[:, None] * probs).ravel(), one])
+
+    def back_up(
+        self, payoffs: Float[Array, " sequences"], choose: Callable[[Array], Array]
+    ) -> Float[Array, " sequences"]:
+        """Each sequence's payoff plus the values of the information sets that follow it.
+
+        `choose` turns rows of action values, with the dtype's minimum as padding, into one value
+        a row: `max` gives best-response values. The last entry is the value of the whole game.
+        """
+        if not self.empty:
+            return payoffs
+        width = self.shape[1]
+        legal = np.vstack([self.legal, np.ones(width, bool)])[self._batches]
+        parents = np.append(self.parents.array, self.empty + 1)[self._batches]
+        moves = np.minimum(self._batches[..., None] * width + np.arange(width), self.empty)
+
+        def sweep(values: Array, batch: tuple) -> tuple[Array, None]:
+            moves, legal, parents = batch
+            chosen = choose(jnp.where(legal, values[moves], jnp.finfo(values.dtype).min))
+            return values.at[parents].add(chosen, mode="drop"), None
+
+        return jax.lax.scan(sweep, payoffs, (moves, legal, parents))[0]
+
+
+def lookup(values: Array, indices: np.ndarray) -> Array:
+    """`values[indices]` for constant indices that are known to be in range."""
+    return values.at[indices.astype(np.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
