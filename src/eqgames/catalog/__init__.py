@@ -1,0 +1,1 @@
+"""The named games and their data."""

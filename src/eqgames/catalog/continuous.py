@@ -1,0 +1,3 @@
+"""Games with continuous actions."""
+
+NAMED = {}

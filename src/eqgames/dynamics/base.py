@@ -1,0 +1,78 @@
+"""The interface of a dynamics: one definition for discrete and continuous time."""
+
+import abc
+
+import equinox as eqx
+import jax.random as jr
+
+from eqgames.core.checks import checked
+from eqgames.core.trees import add_scaled
+from eqgames.core.types import Code, Key, PerPlayer, Profile, Tree
+from eqgames.games.base import AbstractGame
+from eqgames.games.validation import check_game, fit_profile
+from eqgames.strategies.base import tangent
+
+
+class Variables(eqx.Module):
+    """Everything that a dynamics moves; also their velocities, with None for untrained leaves."""
+
+    profile: Profile
+    """The players' strategies."""
+    learned: Tree = None
+    """What an optimiser trains beside the profile, such as an ensemble."""
+    memory: Tree = None
+    """What the dynamics carries along itself, out of any optimiser's hands."""
+
+
+class AbstractDynamics(eqx.Module):
+    """A vector field on profiles, and on any other variables that the method keeps."""
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> Variables:
+        """The variables at the start."""
+        return Variables(profile)
+
+    @abc.abstractmethod
+    def field(self, game: AbstractGame, variables: Variables, key: Key) -> tuple[Variables, Code]:
+        """The variables' velocities in continuous time, and a `Result` code: 0 if all is well.
+
+        Every evaluation of the game in one call shares `key`.
+        """
+
+    def direction(
+        self, game: AbstractGame, variables: Variables, key: Key, step_sizes: PerPlayer
+    ) -> tuple[Variables, Code]:
+        """What a discrete step uses: directions for `profile` and `learned`, the next `memory`.
+
+        The default follows `field`, and moves the memory by one Euler step.
+        """
+        velocities, code = self.field(game, variables, key)
+        memory = add_scaled(variables.memory, step_sizes.mean(), velocities.memory)
+        return Variables(velocities.profile, velocities.learned, memory), code
+
+    def jumps(self) -> bool:
+        """Whether the field is discontinuous, so that adaptive step sizes would stall."""
+        return False
+
+
+@checked
+def velocity(
+    game: AbstractGame, dynamics: AbstractDynamics, profile: Profile | list, *, key: Key
+) -> Profile:
+    r"""$\dot x$ of the continuous-time field, shaped like `profile`.
+
+    Other variables, such as a responder's, are at their starting values. Untrained leaves are
+    None, and what would leave a feasible set is dropped.
+    """
+    profile, batch = fit_profile("profile", profile, check_game(game))
+    if batch:
+        raise ValueError(f"`profile` has extra leading axes {batch}: use `jax.vmap` over them.")
+    return _velocity(game, dynamics, profile, key)
+
+
+@eqx.filter_jit
+def _velocity(
+    game: AbstractGame, dynamics: AbstractDynamics, profile: Profile, key: Key
+) -> Profile:
+    variables = dynamics.init(game, profile, jr.fold_in(key, 0))
+    velocities, _ = dynamics.field(game, variables, key)
+    return tangent(profile, velocities.profile)

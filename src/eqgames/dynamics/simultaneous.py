@@ -1,0 +1,17 @@
+"""Simultaneous gradient ascent."""
+
+from eqgames.core.result import no_failure
+from eqgames.core.types import Code, Key
+from eqgames.dynamics.base import AbstractDynamics, Variables
+from eqgames.games.base import AbstractGame
+from eqgames.games.calculus import simultaneous_gradient
+
+
+class SimultaneousGradient(AbstractDynamics):
+    r"""SG: each player climbs their own utility as if the others stood still.
+
+    $$\dot x = v, \qquad v_i = \nabla_i u_i$$
+    """
+
+    def field(self, game: AbstractGame, variables: Variables, key: Key) -> tuple[Variables, Code]:
+        return Variables(simultaneous_gradient(game, variables.profile, key)), no_failure()

@@ -1,0 +1,1 @@
+"""How far from equilibrium is a profile?"""

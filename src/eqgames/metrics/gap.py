@@ -1,0 +1,40 @@
+"""A measured distance from equilibrium."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+class Gap(eqx.Module):
+    """Each player's regret, with how far it can be trusted. Arrays may have a trials axis.
+
+    If not `exact`, the regrets are estimates of a lower bound: the gains of the best deviations
+    that a search found.
+    """
+
+    regrets: Float[Array, "*batch players"]
+    standard_errors: Float[Array, "*batch players"]
+    """The sampling error of each regret; 0 if nothing was sampled."""
+    informative: Bool[Array, "*batch"]
+    """False if the search was blind, as where utilities have no gradient anywhere."""
+    exact: bool = eqx.field(static=True)
+
+    @property
+    def exploitability(self) -> Float[Array, "*batch"]:
+        """The sum of the regrets."""
+        return self.regrets.sum(axis=-1)
+
+    @property
+    def standard_error(self) -> Float[Array, "*batch"]:
+        """The sampling error of `exploitability`."""
+        return jnp.sqrt((self.standard_errors**2).sum(axis=-1))
+
+    def within(self, tol: Array) -> Bool[Array, "*batch"]:
+        """Whether the gap is within `tol` even after adding two standard errors.
+
+        One number bounds the exploitability; one number for each player bounds each regret.
+        """
+        if jnp.ndim(tol) == 0:
+            return self.informative & (self.exploitability + 2 * self.standard_error <= tol)
+        upper = self.regrets + 2 * self.standard_errors
+        return self.informative & (upper <= jnp.broadcast_to(tol, upper.shape)).all(axis=-1)

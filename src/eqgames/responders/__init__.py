@@ -1,0 +1,1 @@
+"""How could each player deviate?"""

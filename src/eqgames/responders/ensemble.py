@@ -1,0 +1,126 @@
+"""Best-response ensembles: ApproxED-BRE."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float
+
+from eqgames.core.checks import checked, choice, count, hyperparameter
+from eqgames.core.trees import tile, trained
+from eqgames.core.types import Count, Key, Number, Profile, Scalar, Tree
+from eqgames.games.base import AbstractGame
+from eqgames.games.calculus import nikaido_isoda
+from eqgames.responders.base import AbstractResponder
+
+# Comparing all pairs beats sorting up to about this many members.
+_PAIRWISE_LIMIT = 128
+
+
+class EnsembleResponder(AbstractResponder):
+    r"""Several candidate responses for each player, which gives ApproxED-BRE.
+
+    $$\dot x = -\nabla_x \sum_i \max_j u_i(y_{ij}, x_{-i}) - u_i(x), \qquad
+    \dot y_{ij} = w_{ij} \nabla u_i(y_{ij}, x_{-i})$$
+
+    Martin and Sandholm, *ApproxED*, section 4.2. The profile descends against each player's
+    best member, the first on a tie. No gradient passes through the weights.
+
+    Args:
+        size: The number of members $J$: one number for all players, or one for each.
+        weighting: `"rank"` gives $w = \mathrm{rank} / J$, where the best has rank $J$; `"max"`
+            trains the best alone; `"softmax"` gives $w = \mathrm{softmax}(u / T)$.
+        start: `"copies"` of the first profile, or `"random"` draws from the game.
+        temperature: $T$, in units of utility.
+    """
+
+    size: int | tuple[int, ...] = eqx.field(static=True)
+    weighting: str = eqx.field(static=True)
+    start: str = eqx.field(static=True)
+    temperature: Scalar
+
+    @checked
+    def __init__(
+        self,
+        size: Count | tuple[Count, ...] | list[Count] = 10,
+        *,
+        weighting: str = "rank",
+        start: str = "copies",
+        temperature: Number = 1.0,
+    ) -> None:
+        each = isinstance(size, tuple | list)
+        self.size = tuple(count("size", n) for n in size) if each else count("size", size)
+        self.weighting = choice("weighting", weighting, ("rank", "max", "softmax"))
+        self.start = choice("start", start, ("copies", "random"))
+        self.temperature = hyperparameter("temperature", temperature, sign="positive")
+
+    def _sizes(self, players: int) -> tuple[int, ...]:
+        if isinstance(self.size, int):
+            return (self.size,) * players
+        if len(self.size) != players:
+            raise ValueError(f"`size` has {len(self.size)} entries for {players} players.")
+        return self.size
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> Tree:
+        """The members: a profile whose trained leaves have a leading axis of members."""
+        largest = max(self._sizes(len(profile)))
+        if self.start == "copies":
+            return tile(trained(profile), largest)
+        return jax.vmap(lambda key: trained(game.init(key)))(jr.split(key, largest))
+
+    def _values(self, game: AbstractGame, profile: Profile, members: Tree, key: Key) -> Array:
+        """Each member's utility, with shape `(members, players)`."""
+        return jax.vmap(lambda y: game.deviation_utilities(profile, eqx.combine(y, profile), key))(
+            members
+        )
+
+    def _weigh(self, values: Array) -> tuple[Array, Array]:
+        """The weights that the members train with, and a one-hot weight on each best member."""
+        sizes = np.array(self._sizes(values.shape[1]))[None]
+        present = np.arange(len(values))[:, None] < sizes
+        if not present.all():  # Smaller ensembles are padded, so that all are mapped at once.
+            values = jnp.where(present, values, -jnp.inf)
+        places = _places(values)
+        # A member that is not a number spoils the step, instead of dropping out unnoticed.
+        best = jnp.where(jnp.isnan(values), jnp.nan, places == 0).astype(values.dtype)
+        if self.weighting == "max":
+            return best, best
+        if self.weighting == "softmax":
+            return jax.nn.softmax(values / self.temperature.astype(values.dtype), axis=0), best
+        return jnp.maximum(1 - places / sizes.astype(values.dtype), 0), best
+
+    def respond(self, game: AbstractGame, profile: Profile, learned: Tree, key: Key) -> Profile:
+        _, best = self._weigh(self._values(game, profile, learned, key))
+        return eqx.combine(_pick(learned, best), profile)
+
+    def gradients(
+        self, game: AbstractGame, profile: Profile, learned: Tree, key: Key
+    ) -> tuple[Profile, Tree]:
+        values, pull_back = jax.vjp(lambda ys: self._values(game, profile, ys, key), learned)
+        weights, best = self._weigh(jax.lax.stop_gradient(values))
+        responses = eqx.combine(_pick(learned, best), profile)
+        descent = eqx.filter_grad(lambda x: nikaido_isoda(game, x, responses, key))(profile)
+        return descent, pull_back(weights)[0]
+
+
+def _places(values: Float[Array, "members players"]) -> Float[Array, "members players"]:
+    """How many members beat each member, the lower index winning a tie."""
+    members = len(values)
+    if members > _PAIRWISE_LIMIT:
+        return jnp.argsort(jnp.argsort(-values, axis=0), axis=0).astype(values.dtype)
+    rivals, own = values[:, None], values[None]
+    earlier = np.triu(np.ones((members, members), bool), 1)[..., None]
+    return jnp.where(earlier, rivals >= own, rivals > own).astype(values.dtype).sum(axis=0)
+
+
+def _pick(members: Tree, best: Float[Array, "members players"]) -> Profile:
+    """Each player's best member. A weighted sum vectorises over trials; indexing does not."""
+
+    def weighted(leaf: Array, weights: Array) -> Array:
+        return (leaf * jnp.expand_dims(weights.astype(leaf.dtype), range(1, leaf.ndim))).sum(axis=0)
+
+    return tuple(
+        jax.tree.map(lambda leaf, w=weights: weighted(leaf, w), ensemble)
+        for ensemble, weights in zip(members, jnp.unstack(best, axis=1), strict=True)
+    )

@@ -1,0 +1,22 @@
+"""Exact best responses."""
+
+from eqgames.core.trees import stop_gradient
+from eqgames.core.types import Key, Profile, Tree
+from eqgames.games.base import AbstractGame
+from eqgames.responders.base import AbstractResponder
+
+
+class ExactResponder(AbstractResponder):
+    r"""The game's own best responses, $y = \arg\max_y \phi(x, y)$, which gives ED.
+
+    Lockhart et al. (2019). Refused on a game that has none.
+    """
+
+    def respond(self, game: AbstractGame, profile: Profile, learned: Tree, key: Key) -> Profile:
+        responses = game.best_responses(profile)
+        if responses is None:
+            raise ValueError(
+                f"ED needs exact best responses, and a {type(game).__name__} has none. "
+                "Use BRE or BRF, which learn them."
+            )
+        return stop_gradient(responses)
