@@ -1,0 +1,68 @@
+"""Players who move in turn."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from eqgames.core.checks import checked
+from eqgames.core.trees import select, take, tile
+from eqgames.core.types import Key, Profile, Tree
+from eqgames.games.base import AbstractGame
+from eqgames.solvers.base import AbstractSolver, Step
+
+
+class Alternating(AbstractSolver):
+    """Moves the players in turn, each seeing where the earlier ones went.
+
+    One step is a whole round. In a player's turn the solver proposes a step from the current
+    profile, and that player alone takes it. Each player has their own copy of the solver's state,
+    so a round costs as much as one of the solver's steps for each player.
+
+    Args:
+        solver: Any solver.
+
+    Example:
+        ```python
+        import eqgames as eqg, optax
+
+        solver = eqg.Alternating(eqg.Discrete(eqg.get_dynamics("SG"), optax.sgd(0.1)))
+        ```
+    """
+
+    solver: AbstractSolver
+
+    @checked
+    def __init__(self, solver: AbstractSolver) -> None:
+        self.solver = solver
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> Tree:
+        return tile(self.solver.init(game, profile, key), len(profile))
+
+    def step(
+        self, game: AbstractGame, profile: Profile, state: Tree, index: Int[Array, ""], key: Key
+    ) -> Step:
+        (start, states), rest = eqx.partition((profile, state), eqx.is_array)
+
+        def turn(current: Profile, mover: tuple[Array, Tree]) -> tuple[Profile, tuple]:
+            player, own_state = mover
+            step = self.solver.step(game, *eqx.combine((current, own_state), rest), index, key)
+            step = eqx.filter(step, eqx.is_array)
+            pairs = enumerate(zip(step.profile, current, strict=True))
+            moved = tuple(select(player == i, new, old) for i, (new, old) in pairs)
+            return moved, (step.state, step.elapsed, step.result)
+
+        # A scan compiles the solver once, however many players there are.
+        turns = (jnp.arange(len(profile)), states)
+        end, (states, elapsed, results) = jax.lax.scan(turn, start, turns)
+        first_failure = results[(results != 0).argmax()]
+        return Step(*eqx.combine((end, states), rest), elapsed.mean(), first_failure)
+
+    def answer(self, game: AbstractGame, profile: Profile, state: Tree) -> Profile:
+        answers = eqx.filter_vmap(
+            lambda own: self.solver.answer(game, profile, own), axis_size=len(profile)
+        )(state)
+        return tuple(take(strategies, player) for player, strategies in enumerate(answers))
+
+    def check_interval(self) -> int:
+        return self.solver.check_interval()

@@ -1,0 +1,93 @@
+"""One solver, then another."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Bool, Int
+
+from eqgames.core.checks import checked, count
+from eqgames.core.trees import float_dtype, select
+from eqgames.core.types import Count, Key, Profile, Tree
+from eqgames.games.base import AbstractGame
+from eqgames.solvers.base import AbstractSolver, Step
+from eqgames.solvers.wrappers.branch import branch
+
+
+class ChainState(eqx.Module):
+    """Both solvers' states. Until the switch, the second only holds its place."""
+
+    first: Tree
+    second: Tree
+    switched: Bool[Array, ""]
+
+
+class Chain(AbstractSolver):
+    """Runs one solver, then starts another from its answer. Nest it for more stages.
+
+    The second solver starts afresh at the switch, and counts its steps from 0.
+
+    Args:
+        first: The solver for the first `after` steps.
+        second: The solver for all later steps.
+        after: How many steps `first` takes.
+
+    Example:
+        ```python
+        import eqgames as eqg, optax
+
+        bre = eqg.get_dynamics("BRE")
+        coarse, fine = (eqg.Discrete(bre, optax.adam(rate)) for rate in (1e-2, 1e-4))
+        solver = eqg.Chain(coarse, fine, after=1000)
+        ```
+    """
+
+    first: AbstractSolver
+    second: AbstractSolver
+    after: Int[Array, ""]
+
+    @checked
+    def __init__(self, first: AbstractSolver, second: AbstractSolver, *, after: Count) -> None:
+        self.first = first
+        self.second = second
+        self.after = jnp.asarray(count("after", after, minimum=0), jnp.int32)
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> ChainState:
+        states = (solver.init(game, profile, key) for solver in (self.first, self.second))
+        return ChainState(*states, switched=jnp.array(False))
+
+    def step(
+        self,
+        game: AbstractGame,
+        profile: Profile,
+        state: ChainState,
+        index: Int[Array, ""],
+        key: Key,
+    ) -> Step:
+        def wrap(step: Step, state: ChainState) -> Step:
+            elapsed = step.elapsed.astype(float_dtype(profile))
+            return Step(step.profile, state, elapsed, step.result.astype(jnp.int32))
+
+        def step_first() -> Step:
+            step = self.first.step(game, profile, state.first, index, key)
+            return wrap(step, ChainState(step.state, state.second, jnp.array(False)))
+
+        def hand_over() -> tuple[Profile, Tree]:
+            start = self.first.answer(game, profile, state.first)
+            return start, self.second.init(game, start, jr.fold_in(key, index))
+
+        def step_second() -> Step:
+            start, second = branch(index == self.after, hand_over, lambda: (profile, state.second))
+            step = self.second.step(game, start, second, index - self.after, key)
+            return wrap(step, ChainState(state.first, step.state, jnp.array(True)))
+
+        return branch(index < self.after, step_first, step_second)
+
+    def answer(self, game: AbstractGame, profile: Profile, state: ChainState) -> Profile:
+        return select(
+            state.switched,
+            self.second.answer(game, profile, state.second),
+            self.first.answer(game, profile, state.first),
+        )
+
+    def check_interval(self) -> int:
+        return min(self.first.check_interval(), self.second.check_interval())
