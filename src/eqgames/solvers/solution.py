@@ -86,8 +86,7 @@ class Solution(eqx.Module):
 
     def best(self) -> Self:
         """The solution of the trial with the lowest exploitability."""
-        usable = self.gap.informative & ~jnp.isnan(self.exploitability)
-        return self.trial(jnp.where(usable, self.exploitability, jnp.inf).argmin())
+        return self.trial(best_index(self))
 
     def __repr__(self) -> str:
         if not isinstance(self.result, jax.Array | np.ndarray) or is_traced(self):
@@ -109,6 +108,12 @@ class Solution(eqx.Module):
             *(f"  {result.message}" for result in results if result > Result.CONVERGED),
         ]
         return "\n".join(lines)
+
+
+def best_index(solution: Solution) -> Int[Array, ""]:
+    """The trial with the lowest exploitability, of those whose gap shows anything."""
+    usable = solution.gap.informative & ~jnp.isnan(solution.exploitability)
+    return jnp.where(usable, solution.exploitability, jnp.inf).argmin()
 
 
 def _summarise(gap: Gap) -> str:

@@ -1,0 +1,5 @@
+"""`python -m eqgames`."""
+
+from eqgames.cli import main
+
+raise SystemExit(main())

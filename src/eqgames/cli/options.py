@@ -1,0 +1,113 @@
+"""The arguments that commands share: the game, the optimiser and the compilation cache."""
+
+import argparse
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import jax
+import optax
+
+import eqgames
+from eqgames.catalog import finite
+from eqgames.catalog.registry import GAMES, get_game
+from eqgames.core.checks import choice
+from eqgames.games.base import AbstractGame
+
+OPTIMIZERS: dict[str, tuple[str, Callable[[float], optax.GradientTransformation]]] = {
+    "adam": ("Adam", optax.adam),
+    "sgd": ("plain gradient steps", optax.sgd),
+    "rmsprop": ("RMSProp", optax.rmsprop),
+    "adagrad": ("AdaGrad", optax.adagrad),
+}
+"""Each name's description and constructor."""
+
+_DEFAULT_OPTIMIZER = "adam"
+_DEFAULT_RATE = 1e-3
+
+
+def _number(wanted: str, accepts: Callable[[float], bool]) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        with contextlib.suppress(ValueError):
+            if math.isfinite(value := float(text)) and accepts(value):
+                return value
+        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+
+    return parse
+
+
+positive = _number("a positive number", lambda x: x > 0)
+non_negative = _number("a number of at least 0", lambda x: x >= 0)
+
+
+def whole(text: str) -> int:
+    """A count, which may be written as `1e5` or `100_000`."""
+    return int(_number("a whole number of at least 1", lambda x: x >= 1 and x.is_integer())(text))
+
+
+def seed(text: str) -> int:
+    """A seed that gives the same key in float32 and in float64."""
+    wanted = f"a whole number from 0 to {2**32 - 1}"
+    return int(_number(wanted, lambda x: 0 <= x < 2**32 and x.is_integer())(text))
+
+
+def add_game(parser: argparse.ArgumentParser) -> None:
+    """Add `GAME`, for `opened_game`."""
+    parser.add_argument(
+        "game", metavar="GAME", help="a name from `eqgames list`, or a .nfg, .efg or .npy file"
+    )
+
+
+@contextlib.contextmanager
+def opened_game(word: str) -> Iterator[AbstractGame]:
+    """The game that a name or a path gives. Inside the block, a finite game has float64."""
+    path = Path(word)
+    is_file = word.lower() not in GAMES and (path.exists() or path.suffix or path.name != word)
+    is_finite = is_file or word.lower() in finite.NAMED
+    with jax.enable_x64(True) if is_finite else contextlib.nullcontext():
+        yield eqgames.load_game(path) if is_file else get_game(word)
+
+
+def add_optimizer(parser: argparse.ArgumentParser) -> None:
+    """Add `--optimizer` and `--learning-rate`, for `optimizer`."""
+    parser.add_argument(
+        "--optimizer",
+        metavar="NAME",
+        help=f"{', '.join(OPTIMIZERS)} (default: {_DEFAULT_OPTIMIZER})",
+    )
+    parser.add_argument(
+        "--learning-rate",
+        metavar="RATE",
+        type=positive,
+        help=f"the optimiser's step size (default: {_DEFAULT_RATE})",
+    )
+
+
+def optimizer(arguments: argparse.Namespace) -> optax.GradientTransformation:
+    """The optimiser that the flags ask for."""
+    name = _DEFAULT_OPTIMIZER if arguments.optimizer is None else arguments.optimizer
+    _, build = OPTIMIZERS[choice("optimizer", name, OPTIMIZERS)]
+    return build(arguments.learning_rate or _DEFAULT_RATE)
+
+
+def add_cache(parser: argparse.ArgumentParser) -> None:
+    """Add `--cache`, for `use_cache`."""
+    parser.add_argument(
+        "--cache",
+        metavar="FOLDER",
+        type=Path,
+        help="keep compiled code in this folder, so that the next such run starts sooner",
+    )
+
+
+def use_cache(folder: Path | None) -> None:
+    """Turn on JAX's persistent compilation cache, if a folder is given."""
+    if folder is None:
+        return
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"`--cache` needs a folder that can be written to: {error}") from error
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -1,0 +1,57 @@
+"""Choosing the command, and turning a user's mistake into one message."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from eqgames.cli import listing, solve
+from eqgames.core.checks import choice
+from eqgames.core.text import printable
+
+_COMMANDS = {
+    "solve": (solve, "find an equilibrium of a game, and measure its gap"),
+    "list": (listing, "list the games, methods and optimisers"),
+}
+_MISTAKE, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}\nRun `{self.prog} --help` for the usage.")
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    # No abbreviations: a new flag would make an old abbreviation ambiguous.
+    parser = _Parser("eqgames", description="Nash equilibria of games.", allow_abbrev=False)
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, (module, summary) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    if words and not words[0].startswith("-"):
+        words = [choice("command", words[0], _COMMANDS), *words[1:]]
+    return parser.parse_args(words)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `eqgames` with these arguments, or else the process's, and give the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        arguments = _parse(sys.argv[1:] if argv is None else argv)
+        status = arguments.run(arguments)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # The reader has seen enough, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    except KeyboardInterrupt:
+        print("eqgames: interrupted.", file=sys.stderr)
+        return _INTERRUPTED
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        message = "\n".join(map(printable, (str(error) or type(error).__name__).split("\n")))
+        print(f"eqgames: error: {message}", file=sys.stderr)
+        return _MISTAKE

@@ -1,0 +1,76 @@
+"""A solution as text for a person, and as JSON for a program."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from eqgames.cli.strategies import strategies_as_data, strategy_lines
+from eqgames.core.result import Result
+from eqgames.core.text import printable
+from eqgames.games.base import AbstractGame
+from eqgames.solvers.solution import Solution, best_index
+
+
+def as_text(name: str, game: AbstractGame, solution: Solution) -> str:
+    """The best trial's strategies, then how good they are, which so stays on the screen."""
+    index = best_index(solution)
+    best = solution.trial(index)
+    title = getattr(game, "title", "")
+    lines = [f"{name}: {title}" if title else name]
+    if solution.result.size > 1:
+        lines.append(f"Trial {index}, the best of {solution.result.size}:")
+    for player in strategies_as_data(game, best.profile):
+        lines += ["", *strategy_lines(player)]
+    lines += ["", *repr(solution).splitlines(), "", _verdict(best)]
+    return "\n".join(map(printable, lines))
+
+
+def _verdict(best: Solution) -> str:
+    result, gap = Result(int(best.result)), f"{float(best.exploitability):.3g}"
+    if not best.gap.informative:
+        return "No equilibrium was reached: the search for better responses found no gradient."
+    measured = f"exploitability {gap} (exact)"
+    if not best.gap.exact:
+        measured = f"estimated exploitability {gap} (a lower bound)"
+    if result == Result.CONVERGED:
+        kind = "an equilibrium" if best.gap.exact else "an estimated equilibrium"
+        return f"This is {kind} to within the tolerance: {measured}."
+    if result == Result.OUT_OF_STEPS:
+        return (
+            f"No equilibrium was reached to within a tolerance: the run ended at {measured}. "
+            "--steps sets how long it runs, and --tol the gap that counts as converged."
+        )
+    return f"No equilibrium was reached: the run failed at {measured}."
+
+
+def as_json(name: str, game: AbstractGame, solution: Solution) -> str:
+    """One object of strict JSON. Lists have an entry for each trial, even if there is but one."""
+    index, gap = best_index(solution), solution.gap
+
+    def each(values: Any) -> list:
+        return np.asarray(values if solution.result.ndim else values[None]).tolist()
+
+    report = {
+        "game": name,
+        "solver": solution.solver,
+        "result": [Result(code).name.lower() for code in each(solution.result)],
+        "steps": each(solution.steps),
+        "exploitability": each(gap.exploitability),
+        "exact": gap.exact,
+        "standard_error": each(gap.standard_error),
+        "informative": each(gap.informative),
+        "regrets": each(gap.regrets),
+        "best_trial": int(index),
+        "strategies": strategies_as_data(game, solution.trial(index).profile),
+    }
+    return json.dumps(_finite_or_null(report), allow_nan=False)
+
+
+def _finite_or_null(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _finite_or_null(entry) for name, entry in value.items()}
+    if isinstance(value, list):
+        return [_finite_or_null(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

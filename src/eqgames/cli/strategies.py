@@ -1,0 +1,83 @@
+"""What each player does, with the game's names: first as plain data, then as lines."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.random as jr
+import numpy as np
+
+from eqgames.core.text import printable
+from eqgames.core.trees import trained
+from eqgames.core.types import Profile, Tree
+from eqgames.games.base import AbstractGame
+from eqgames.games.finite import AbstractFiniteGame
+
+_SAMPLES = 4096
+_MOST_SHOWN = 8
+
+
+def strategies_as_data(game: AbstractGame, profile: Profile) -> list[dict[str, Any]]:
+    """One entry a player. Names may repeat, so they are values and never keys."""
+    if not isinstance(game, AbstractFiniteGame):
+        return [{"player": f"player {i}", **_summary(s)} for i, s in enumerate(profile)]
+    return [
+        {"player": name, "infosets": _infosets(game, player, profile[player].probs)}
+        for player, name in enumerate(game.player_names)
+    ]
+
+
+def _infosets(game: AbstractFiniteGame, player: int, probs: Any) -> list[dict[str, Any]]:
+    rows = np.atleast_2d(probs).tolist()
+    return [
+        {"name": name, "actions": list(actions), "probs": row[: len(actions)]}
+        for (name, actions), row in zip(game.infosets(player), rows, strict=True)
+    ]
+
+
+def _summary(strategy: Tree) -> dict[str, Any]:
+    if eqx.is_array(strategy):
+        return {"action": strategy.tolist()}
+    if hasattr(strategy, "sample"):
+        samples = np.asarray(strategy.sample(jr.key(0), _SAMPLES), float)
+        return {"mean": samples.mean(axis=0).tolist(), "std": samples.std(axis=0).tolist()}
+    return {"parameters": sum(leaf.size for leaf in jax.tree.leaves(trained(strategy)))}
+
+
+def strategy_lines(player: dict[str, Any]) -> Iterator[str]:
+    """One entry of `strategies_as_data`, for the terminal."""
+    yield player["player"] or "(unnamed player)"
+    if "infosets" in player:
+        yield from _infoset_lines(player["infosets"])
+    elif "action" in player:
+        yield f"  action {_numbers(player['action'])}"
+    elif "mean" in player:
+        yield f"  mean {_numbers(player['mean'])}, standard deviation {_numbers(player['std'])}"
+    else:
+        yield f"  {player['parameters']:,} parameters"
+
+
+def _infoset_lines(infosets: list[dict[str, Any]]) -> Iterator[str]:
+    if not infosets:
+        yield "  never moves"
+    names = [printable(infoset["name"]) for infoset in infosets]
+    if len(names) > 1:
+        names = [name or f"#{number}" for number, name in enumerate(names)]
+    width = min(max(map(len, names), default=0), 32)
+    for name, infoset in zip(names, infosets, strict=True):
+        pairs = enumerate(zip(infoset["actions"], infoset["probs"], strict=True))
+        moves = [(action or f"#{number}", f"{prob:.4f}") for number, (action, prob) in pairs]
+        shown = [move for move in moves if len(moves) <= _MOST_SHOWN or move[1] != "0.0000"]
+        cells = [f"{action}: {prob}" for action, prob in shown]
+        if len(shown) < len(moves):
+            cells.append(f"({len(moves) - len(shown)} more: 0.0000)")
+        yield "  " + "  ".join([name.ljust(width), *cells] if name else cells)
+
+
+def _numbers(values: Any) -> str:
+    flat = np.ravel(values)
+    text = ", ".join(f"{value:.4g}" for value in flat[:_MOST_SHOWN])
+    if flat.size > _MOST_SHOWN:
+        text += f", and {flat.size - _MOST_SHOWN:,} more"
+    return f"({text})" if flat.size > 1 else text
