@@ -1,1 +1,5 @@
-"""Public names: compare."""
+from eqgames.comparison.compare import compare
+from eqgames.comparison.performance import Performance
+from eqgames.comparison.report import Comparison
+
+__all__ = ["Comparison", "Performance", "compare"]

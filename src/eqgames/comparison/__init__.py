@@ -1,0 +1,1 @@
+"""Running several solvers on one game, side by side."""

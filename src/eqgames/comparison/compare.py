@@ -1,0 +1,125 @@
+"""The entry point for comparing solvers."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import optax
+from tqdm.auto import tqdm
+
+from eqgames.comparison.race import Race
+from eqgames.comparison.report import Comparison
+from eqgames.core.checks import checked, choice, count, is_traced
+from eqgames.core.text import printable
+from eqgames.core.types import Count, Key, Profile
+from eqgames.dynamics.base import AbstractDynamics
+from eqgames.dynamics.registry import DYNAMICS, get_dynamics
+from eqgames.games.base import AbstractGame
+from eqgames.games.validation import check_game
+from eqgames.metrics.registry import METRICS, Metric
+from eqgames.metrics.regrets import gap_of
+from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.discrete import Discrete
+from eqgames.solvers.optimizers import Optimizer
+from eqgames.solvers.solve import _MOST_STEPS, _metrics, _starting_profiles
+
+_DEFAULT_TRIALS = 8
+NAMED_METRICS = ("exploitability", "wasserstein", "distance")
+"""The metrics that are one number, in the order that the default prefers them."""
+
+
+@checked
+def compare(
+    game: AbstractGame,
+    methods: Sequence[str] | Mapping[str, str | AbstractDynamics | AbstractSolver],
+    *,
+    key: Key,
+    steps: Count = 10_000,
+    trials: Count | None = None,
+    optimizer: Optimizer | None = None,
+    init: Profile | list | None = None,
+    metric: str | Callable[..., Any] | None = None,
+    record_every: Count | None = None,
+    progress: bool = False,
+) -> Comparison:
+    """Run several methods on a game from the same initial profiles, and time them.
+
+    Each method takes the steps that `solve` would with this key. One that diverges, or that
+    refuses the game, stays in the comparison and is shown so.
+
+    Args:
+        game: The game.
+        methods: A list of abbreviations, or a dict from names of your choice to abbreviations,
+            dynamics or solvers.
+        key: The source of all randomness, the same for every method.
+        steps: The number of steps in each trial.
+        trials: The number of independent runs of each method: 8, unless `init` has a trials axis.
+        optimizer: Steps the methods that are not solvers already. The default is Adam at 1e-3.
+        init: A profile to start from, shared or with a trials axis.
+        metric: `"exploitability"`, `"wasserstein"`, `"distance"`, or a function
+            `(game, profile, key)` that gives one number. The default is exploitability where it
+            is exact, then either distance where the game offers it, then estimated exploitability.
+        record_every: The steps between records. The default gives about 100 of an exact metric
+            and 10 of an estimate.
+        progress: Whether to show a progress bar.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        print(eqg.compare(eqg.get_game("mp2"), ["SG", "BRE"], key=jr.key(0)))
+        ```
+    """
+    if is_traced((game, methods, key, init)):
+        raise ValueError("`compare` reads a clock, so it cannot be used under jit, vmap or grad.")
+    solvers = _solvers(methods, optax.adam(1e-3) if optimizer is None else optimizer)
+    if (steps := count("steps", steps)) > _MOST_STEPS:
+        raise ValueError(f"`steps` is at most {_MOST_STEPS:,}, not {steps:,}.")
+    interval = None if record_every is None else count("record_every", record_every)
+    template = check_game(game)
+    start, batch = _starting_profiles(init, trials, template)
+    if not batch:
+        start, batch = _starting_profiles(init, _DEFAULT_TRIALS, template)
+    name, function = choose_metric(game, metric)
+    typed = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jr.wrap_key_data(key)
+    race = Race(game, function, typed, batch[0], start)
+    exact = race.is_exact()
+    records = [*range(0, steps, interval or -(-steps // (100 if exact else 10))), steps]
+
+    performances = {}
+    for method, solver in solvers.items():
+        shown = {"desc": printable(method), "unit": "step", "unit_scale": True, "leave": False}
+        with tqdm(total=steps, disable=not progress, **shown) as bar:
+            performances[method] = race.run(solver, records, lambda at, _: bar.update(at - bar.n))
+    return Comparison(performances, name, exact)
+
+
+def _solvers(methods: Any, optimizer: Optimizer) -> dict[str, AbstractSolver]:
+    if isinstance(methods, str) or not methods:
+        raise ValueError(f'`methods` must be a list such as ["SG", "BRE"], not {methods!r}.')
+    if not isinstance(methods, Mapping):
+        if not all(isinstance(method, str) for method in methods):
+            raise ValueError("`methods` may list abbreviations only: give a dict to name solvers.")
+        names = [choice("method", method, DYNAMICS) for method in methods]
+        if len(set(names)) < len(names):
+            raise ValueError(f"`methods` repeats a name in {names}: list each once.")
+        methods = dict(zip(names, names, strict=True))
+
+    def build(method: Any) -> AbstractSolver:
+        method = get_dynamics(method) if isinstance(method, str) else method
+        return method if isinstance(method, AbstractSolver) else Discrete(method, optimizer)
+
+    return {name: build(method) for name, method in methods.items()}
+
+
+def choose_metric(game: AbstractGame, metric: Any) -> tuple[str, Metric]:
+    """The metric's name and its function, which for exploitability gives the whole `Gap`."""
+    if callable(metric):
+        return getattr(metric, "__name__", "metric").replace("<lambda>", "metric"), metric
+    if metric is None:
+        offered = _metrics(game, None)
+        metric = next((name for name in NAMED_METRICS if name in offered), "exploitability")
+    name = choice("metric", metric, NAMED_METRICS)
+    return name, gap_of if name == "exploitability" else METRICS[name]

@@ -1,0 +1,130 @@
+"""Running one solver after another from a shared start, with a stopwatch.
+
+The host drives the steps between records. So the times are read off a clock and leave the metric
+out, and the metric is compiled once for all solvers. The trials are those of `solve`.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array
+
+from eqgames.comparison.performance import Performance
+from eqgames.core.result import Result
+from eqgames.core.types import Key, Profile
+from eqgames.games.base import AbstractGame
+from eqgames.games.finite import AbstractFiniteGame
+from eqgames.metrics.gap import Gap
+from eqgames.metrics.registry import Metric
+from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.loop import Job, Run, _advance, start_trials
+from eqgames.solvers.schedule import Schedule
+from eqgames.solvers.solve import _TRIALS_TO_FILL_LANES
+from eqgames.solvers.trial import Stream, Trial, stream_key
+from eqgames.strategies.base import project
+
+
+class Race:
+    """A game, each trial's first profile and a metric, which every solver meets alike."""
+
+    def __init__(
+        self, game: AbstractGame, metric: Metric, key: Key, trials: int, init: Profile | None = None
+    ) -> None:
+        self.game, self.metric, self.key = game, metric, key
+        self.numbers = jnp.asarray(np.arange(trials, dtype=np.int32))
+        self.start = _first_profiles(game, key, self.numbers, init)
+        self.first = self._measure(self.start, 0)
+
+    def is_exact(self) -> bool:
+        """Whether the metric is free of searches and gives the same values under other keys."""
+        measured = _measure_all(self.game, self.metric, self.start, self.key, self.numbers, _int(1))
+        if isinstance(measured, Gap):
+            return measured.exact
+        return np.array_equal(measured, self.first[0], equal_nan=True)
+
+    def _measure(self, profiles: Profile, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each trial's value, and whether it shows anything."""
+        found = _measure_all(self.game, self.metric, profiles, self.key, self.numbers, _int(step))
+        if isinstance(found, Gap):
+            return np.asarray(found.regrets, float).sum(axis=-1), np.asarray(found.informative)
+        return np.asarray(found, float), np.ones(len(self.numbers), bool)
+
+    def run(
+        self,
+        solver: AbstractSolver,
+        records: Sequence[int],
+        watch: Callable[[int, Profile], Any] = lambda step, profiles: None,
+    ) -> Performance:
+        """Run `solver`, measuring and calling `watch` at each of `records`, which rise from 0."""
+        lanes = len(self.numbers) >= _TRIALS_TO_FILL_LANES
+        trials_last = lanes and isinstance(self.game, AbstractFiniteGame)
+        job = Job(self.game, solver, self.key, None, {}, Schedule(1, 1, 1), trials_last)
+        started = time.perf_counter()
+        try:
+            trials = start_trials(job, self.numbers, self.start)
+            trials, profiles = jax.block_until_ready(_go_on(job, trials, _int(0), _int(0)))
+        except ValueError as refusal:
+            return Performance.refused(str(refusal))
+        compile_seconds = time.perf_counter() - started
+
+        seconds = np.zeros(len(records))
+        values = np.full((len(self.numbers), len(records)), np.nan)
+        result = np.zeros(len(self.numbers), np.int32)
+        for row, step in enumerate(records):
+            if row:
+                stretch = _int(records[row - 1]), _int(step - records[row - 1])
+                started = time.perf_counter()
+                trials, profiles = jax.block_until_ready(_go_on(job, trials, *stretch))
+                seconds[row] = time.perf_counter() - started
+            watch(step, profiles)
+            result = np.where(result == 0, np.asarray(trials.result), result)
+            if (result > Result.CONVERGED).all():
+                break
+            measured, informative = self._measure(profiles, step) if row else self.first
+            result[(result <= Result.CONVERGED) & ~np.isfinite(measured)] = Result.NOT_FINITE
+            values[:, row] = np.where((result <= Result.CONVERGED) & informative, measured, np.nan)
+        return Performance(
+            np.asarray(records), seconds.cumsum(), values, result, compile_seconds, profiles
+        )
+
+
+def _int(value: int) -> Array:
+    return jnp.asarray(np.int32(value))
+
+
+@eqx.filter_jit
+def _first_profiles(game: AbstractGame, key: Key, numbers: Array, init: Profile | None) -> Profile:
+    if init is None:
+        init = eqx.filter_vmap(lambda n: game.init(stream_key(key, n, Stream.PROFILE)))(numbers)
+    return project(init)
+
+
+@eqx.filter_jit
+def _go_on(job: Job, trials: Trial, first_index: Array, steps: Array) -> tuple[Trial, Profile]:
+    unmeasured = Gap(jnp.zeros(1), jnp.zeros(1), jnp.array(False), exact=False)
+    trials = _advance(job, Run(trials, first_index, _int(0), unmeasured, jnp.array(False)), steps)
+    answer = eqx.filter_vmap(lambda t: job.solver.answer(job.game, t.iterate, t.solver_state))
+    return trials, answer(trials)
+
+
+@eqx.filter_jit
+def _measure_all(
+    game: AbstractGame, metric: Metric, profiles: Profile, key: Key, numbers: Array, step: Array
+) -> Any:
+    def measure(profile: Profile, number: Array) -> Any:
+        value = metric(game, profile, jr.fold_in(stream_key(key, number, Stream.MEASURES), step))
+        if not isinstance(value, Gap) and not (eqx.is_array_like(value) and jnp.ndim(value) == 0):
+            got = f"shape {value.shape}" if eqx.is_array(value) else f"a {type(value).__name__}"
+            raise ValueError(
+                f"`metric` must give one number for a profile, but gave {got}: "
+                "pass a function `(game, profile, key)` that picks or sums."
+            )
+        return value
+
+    return eqx.filter_vmap(measure)(profiles, numbers)

@@ -1,0 +1,120 @@
+"""What `compare` returns, as a table, CSV and JSON."""
+
+import csv
+import io
+import json
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from eqgames.comparison.performance import Performance, metric_label
+from eqgames.core.result import Result
+from eqgames.core.text import printable
+
+
+class Comparison(eqx.Module):
+    """The outcome of `compare`. It prints as a table, and `comparison["BRE"]` is one method's."""
+
+    methods: dict[str, Performance]
+    """Each method's `Performance`, in the order given."""
+    metric: str = eqx.field(static=True)
+    """The name of what was measured."""
+    exact: bool = eqx.field(static=True)
+    """Whether the metric is computed, not estimated from samples or by a search."""
+
+    def __getitem__(self, name: str) -> Performance:
+        if name not in self.methods:
+            raise KeyError(f"The comparison has {list(self.methods)} but no {name!r}.")
+        return self.methods[name]
+
+    def to_csv(self) -> str:
+        """The table as CSV, one row a method. What is missing or not finite is left empty."""
+        about = {"metric": self.metric, "exact": self.exact}
+        rows = [_summary(name, method) | about for name, method in self.methods.items()]
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        return text.getvalue()
+
+    def to_json(self) -> str:
+        """The table, each trial's end and the curves as JSON, with null for what is not finite."""
+        methods = [_summary(name, m) | _details(m) for name, m in self.methods.items()]
+        document = {"metric": self.metric, "exact": self.exact, "methods": methods}
+        return json.dumps(document, allow_nan=False)
+
+    def __repr__(self) -> str:
+        rows = [("method", "mean", "std. error", "diverged", "run (s)", "compile (s)")]
+        notes = []
+        for name, method in self.methods.items():
+            rows.append(_cells(_summary(printable(name), method)))
+            notes += [f"{printable(name)}: {printable(note)}" for note in _notes(method)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+            for name, *cells in rows
+        ]
+        steps = max(method.steps.max(initial=0) for method in self.methods.values())
+        label = printable(metric_label(self.metric, self.exact))
+        return "\n".join([f"{label} after {steps:,} steps", *lines, *notes])
+
+
+def _finite(values: np.ndarray) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values.tolist()]
+
+
+def _summary(name: str, method: Performance) -> dict[str, Any]:
+    def last(values: np.ndarray) -> float | None:
+        return _finite(values)[-1] if values.size else None
+
+    status = "diverged" if method.diverged.any() else "ran"
+    return {
+        "method": name,
+        "status": status if method.refusal is None else "refused",
+        "mean": last(method.mean),
+        "standard_error": last(method.standard_error),
+        "trials": len(method.result),
+        "diverged": int(method.diverged.sum()),
+        "steps": last(method.steps),
+        "seconds": last(method.seconds),
+        "compile_seconds": method.compile_seconds if method.refusal is None else None,
+        "refusal": method.refusal,
+    }
+
+
+def _details(method: Performance) -> dict[str, Any]:
+    curves = ("steps", "seconds", "mean", "standard_error")
+    return {
+        "final": _finite(method.values[:, -1:].ravel()),
+        "result": [Result(code).name.lower() for code in method.result.tolist()],
+        "history": {name: _finite(getattr(method, name)) for name in curves},
+    }
+
+
+def _cells(row: dict[str, Any]) -> tuple[str, ...]:
+    if row["status"] == "refused":
+        return (row["method"], "refused", "", "", "", "")
+    missing = "diverged" if row["diverged"] == row["trials"] else "unknown"
+    return (
+        row["method"],
+        missing if row["mean"] is None else f"{row['mean']:.3g}",
+        "" if row["standard_error"] is None else f"{row['standard_error']:.2g}",
+        f"{row['diverged']}/{row['trials']}",
+        f"{row['seconds']:.3g}",
+        f"{row['compile_seconds']:.2f}",
+    )
+
+
+def _notes(method: Performance) -> list[str]:
+    if method.refusal is not None:
+        return [method.refusal]
+    codes, counts = np.unique(method.result[method.diverged], return_counts=True)
+    notes = [
+        f"{count} diverged ({Result(code).name.lower().replace('_', ' ')}), left out of the mean."
+        for code, count in zip(codes.tolist(), counts, strict=True)
+    ]
+    if blind := (np.isnan(method.values[:, -1]) & ~method.diverged).sum():
+        notes.append(f"{blind} unknown (the gap's search found no gradient), left out of the mean.")
+    return notes

@@ -1,0 +1,26 @@
+"""Plots, which need the `plots` extra: `from eqgames import plots`.
+
+Each function draws on the axes `ax`, or on a new figure, and returns the axes.
+"""
+
+# ruff: noqa: E402
+from eqgames.core.checks import import_extra
+
+import_extra("matplotlib", "plots")
+
+from eqgames.plots.curves import convergence
+from eqgames.plots.distributions import cdf, images, samples
+from eqgames.plots.paths import discrete_and_continuous, simplex, trajectories, vector_field
+from eqgames.plots.styles import style
+
+__all__ = [
+    "cdf",
+    "convergence",
+    "discrete_and_continuous",
+    "images",
+    "samples",
+    "simplex",
+    "style",
+    "trajectories",
+    "vector_field",
+]

@@ -1,0 +1,136 @@
+"""A metric over the course of training."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter
+
+from eqgames.comparison.compare import NAMED_METRICS
+from eqgames.comparison.performance import mean_and_error, metric_label
+from eqgames.comparison.report import Comparison
+from eqgames.core.checks import checked, choice
+from eqgames.core.result import Result
+from eqgames.plots.canvas import Solutions, axes, by_name, legend, recorded, text
+from eqgames.plots.styles import styles
+from eqgames.solvers.solution import Solution
+
+_AXES = {"steps": "steps", "time": "time", "seconds": "wall time (s), without compiling"}
+_MOST_GROWTH_SHOWN = 100
+
+
+class _Curve(NamedTuple):
+    x: np.ndarray
+    values: np.ndarray
+    """Trials by records; NaN once a trial has diverged."""
+    diverged: np.ndarray
+
+
+@checked
+def convergence(
+    results: Solutions | Comparison,
+    *,
+    metric: str | None = None,
+    against: str = "steps",
+    ax: Axes | None = None,
+) -> Axes:
+    """Each method's mean over trials, in a band of one standard error.
+
+    A cross marks the last record before a trial diverged; from there the mean is of the rest, and
+    the legend counts them. The scale is logarithmic unless a value is negative.
+
+    Args:
+        results: A solution, a dict of solutions by name, or a comparison.
+        metric: A recorded metric that is one number. The default is exploitability or a distance.
+        against: `"steps"`; for solutions, `"time"`, the sum of the step sizes; for a comparison,
+            `"seconds"` of wall time.
+        ax: The axes to draw on.
+    """
+    against = choice("axis", against, _AXES)
+    if isinstance(results, Comparison):
+        curves, label = _of_comparison(results, metric, against)
+    else:
+        curves, label = _of_solutions(by_name("results", results), metric, against)
+    ax = axes(ax)
+    for name, look in styles(curves).items():
+        _draw(ax, name, curves[name], look)
+    _scale(ax, [curve.values for curve in curves.values()])
+    ax.set(xlabel=_AXES[against], ylabel=text(label))
+    if against == "steps":
+        ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    elif against == "seconds" and any((curve.x > 0).any() for curve in curves.values()):
+        ax.set_xscale("log", nonpositive="mask")
+    ax.grid(alpha=0.25)
+    legend(ax)
+    return ax
+
+
+def _of_comparison(
+    comparison: Comparison, metric: str | None, against: str
+) -> tuple[dict[str, _Curve], str]:
+    if metric not in (None, comparison.metric):
+        raise ValueError(f"`metric` is {metric!r}, but the comparison has {comparison.metric!r}.")
+    if against == "time":
+        raise ValueError('A comparison has no "time": plot it against "steps" or "seconds".')
+    curves = {
+        name: _Curve(getattr(method, against), method.values, method.diverged)
+        for name, method in comparison.methods.items()
+    }
+    return curves, metric_label(comparison.metric, comparison.exact)
+
+
+def _of_solutions(
+    solutions: dict[str, Solution], metric: str | None, against: str
+) -> tuple[dict[str, _Curve], str]:
+    if against == "seconds":
+        raise ValueError('A solution has no "seconds": `compare` measures wall time.')
+    histories = [solution.history for solution in solutions.values()]
+    if metric is None:
+        metric = next((m for m in NAMED_METRICS if all(m in h for h in histories)), None)
+    if metric is None:
+        raise ValueError(
+            f"The history has {sorted(histories[0].metrics)}: name one as `metric`, or record "
+            'exploitability with `solve(..., metrics=["exploitability"])`.'
+        )
+    curves = {name: _curve(solution, metric, against) for name, solution in solutions.items()}
+    exact = metric != "exploitability" or all(history.exact for history in histories)
+    return curves, metric_label(metric, exact)
+
+
+def _curve(solution: Solution, metric: str, against: str) -> _Curve:
+    steps = recorded(solution, solution.history.steps)
+    if getattr(solution.history[metric], "shape", None) != solution.history.steps.shape:
+        raise ValueError(f"`metric` must be one number a record, and {metric!r} is not.")
+    values = recorded(solution, solution.history[metric])
+    diverged = recorded(solution, solution.result) > Result.CONVERGED
+    # A failed trial repeats its last finite record, which must not pass for a plateau.
+    ended = diverged[:, None] & (steps == steps[:, -1:])
+    ended[:, 0] = False
+    x = recorded(solution, getattr(solution.history, against)).max(axis=0)
+    return _Curve(x, np.where(ended, np.nan, values), diverged)
+
+
+def _draw(ax: Axes, name: str, curve: _Curve, look: dict) -> None:
+    failures, trials = curve.diverged.sum(), len(curve.diverged)
+    if not trials:
+        name = f"{name} (refused)"
+    elif failures:
+        name = f"{name} ({failures}/{trials} diverged)".lstrip()
+    mean, error = mean_and_error(curve.values)
+    ax.plot(curve.x, mean, label=text(name), **look)
+    ax.fill_between(curve.x, mean - error, mean + error, color=look["color"], alpha=0.18, lw=0)
+    if failures:
+        last = max(np.isfinite(curve.values[curve.diverged]).sum(axis=1).min() - 1, 0)
+        ax.plot(curve.x[last], mean[last], "x", color=look["color"], markersize=8, mew=2)
+
+
+def _scale(ax: Axes, curves: list[np.ndarray]) -> None:
+    values = np.concatenate([curve.ravel() for curve in curves])
+    if (values < 0).any() or not (values > 0).any():
+        return
+    ax.set_yscale("log")
+    # A method that blows up leaves by the top, instead of flattening all the others.
+    means = [mean_and_error(curve)[0] for curve in curves if np.isfinite(curve).any()]
+    top = _MOST_GROWTH_SHOWN * np.fmax.reduce([mean[0] for mean in means])
+    if 0 < top < ax.get_ylim()[1]:
+        ax.set_ylim(min(np.min(mean, where=mean > 0, initial=top) for mean in means) / 2, top)

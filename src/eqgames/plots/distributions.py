@@ -1,0 +1,134 @@
+"""What mixed strategies and generators draw."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from eqgames.core.checks import checked, count
+from eqgames.core.types import Count
+from eqgames.plots.canvas import axes, by_name, legend, text
+from eqgames.plots.styles import BLUE, GREY, styles
+
+
+@checked
+def cdf(draws: Any, *, exact: Callable[..., Any] | None = None, ax: Axes | None = None) -> Axes:
+    """The empirical distribution function of one-dimensional actions, over the exact one.
+
+    Args:
+        draws: Actions of shape `(n,)` or `(n, 1)`, as from `strategy.sample(key, n)`; or a dict
+            of them by name.
+        exact: The exact distribution function, which takes an array of actions.
+        ax: The axes to draw on.
+    """
+    named = {
+        name or "learned": _points("draws", x, 1) for name, x in by_name("draws", draws).items()
+    }
+    ax = axes(ax)
+    if exact is not None:
+        seen = np.concatenate([x[np.isfinite(x)] for x in named.values()])
+        grid = np.linspace(seen.min(), seen.max(), 400) if seen.size else seen
+        ax.plot(grid, np.asarray(exact(grid)), color=GREY, linewidth=5, label="exact")
+    for name, look in styles(named).items():
+        actions = np.sort(named[name].ravel())
+        shares = np.arange(len(actions) + 1) / len(actions)
+        label = text(name + _lost(named[name]))
+        ax.step(np.r_[actions[0], actions], shares, where="post", label=label, **look)
+    ax.set(xlabel="action", ylabel="cumulative probability (from samples)")
+    legend(ax)
+    return ax
+
+
+@checked
+def samples(draws: Any, *, data: Any = None, ax: Axes | None = None) -> Axes:
+    """Points in two or three dimensions, over the data that they should resemble.
+
+    Args:
+        draws: Points of shape `(n, 2)` or `(n, 3)`, or a dict of them by name.
+        data: Real points, drawn in grey.
+        ax: The axes to draw on; for three dimensions, made with `projection="3d"`.
+    """
+    named = {name: _points("draws", x, 2, 3) for name, x in by_name("draws", draws).items()}
+    real = [] if data is None else [_points("data", data, 2, 3)]
+    widths = {points.shape[1] for points in (*named.values(), *real)}
+    if len(widths) > 1:
+        raise ValueError("`draws` and `data` must all have two columns, or all have three.")
+    solid = widths == {3}
+    ax = axes(ax, projection="3d" if solid else None)
+    if solid != (ax.name == "3d"):
+        fix = "with" if solid else "without"
+        raise ValueError(f'`ax` does not fit these points: make it {fix} `projection="3d"`.')
+    dots = {"linestyle": "none", "marker": "o", "markeredgewidth": 0}
+    for points in real:
+        ax.plot(*points.T, color=GREY, markersize=3.5, label="data", **dots)
+    for name, look in styles(named).items():
+        label = text((name or "samples") + _lost(named[name]))
+        colour = look["color"] if name else BLUE
+        ax.plot(*named[name].T, color=colour, markersize=2, alpha=0.8, label=label, **dots)
+    ax.set_aspect("equal")
+    ax.legend(markerscale=2.5, edgecolor="none", loc="upper right")
+    return ax
+
+
+@checked
+def images(pixels: Any, *, columns: Count | None = None, ax: Axes | None = None) -> Axes:
+    """A grid of images, shaded from the lowest value among them to the highest.
+
+    Args:
+        pixels: Shape `(n, height, width)`, with a last axis of 1 or 3 channels if you like; or
+            `(n, side * side)` for flattened square images.
+        columns: The number of images in a row. The default makes the grid about square.
+        ax: The axes to draw on.
+    """
+    array = _array("pixels", pixels)
+    given = array.shape
+    if array.ndim == 2 and (side := math.isqrt(given[1])) ** 2 == given[1]:
+        array = array.reshape(len(array), side, side)
+    if array.ndim == 3:
+        array = array[..., None]
+    if array.ndim != 4 or array.shape[-1] not in (1, 3) or not array.size:
+        raise ValueError(
+            "`pixels` must have shape (n, height, width), (n, height, width, 3) or "
+            f"(n, side * side), not {given}."
+        )
+    columns = math.ceil(len(array) ** 0.5) if columns is None else count("columns", columns)
+    rows = -(-len(array) // columns)
+    finite = array[np.isfinite(array)]
+    low, span = (finite.min(), np.ptp(finite) or 1) if finite.size else (0, 1)
+    shades = np.nan_to_num((array - low) / span, nan=0.5).clip(0, 1)
+    margins = ((0, rows * columns - len(array)), (0, 1), (0, 1), (0, 0))
+    tiles = np.pad(shades, margins, constant_values=1)
+    _, height, width, channels = tiles.shape
+    sheet = tiles.reshape(rows, columns, height, width, channels).swapaxes(1, 2)
+    sheet = sheet.reshape(rows * height, columns * width, channels)[:-1, :-1]
+    ax = axes(ax)
+    ax.imshow(sheet, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+    ax.set_axis_off()
+    return ax
+
+
+def _array(name: str, value: Any) -> np.ndarray:
+    """`value` as floats. They need not be finite: a diverged method is still worth showing."""
+    try:
+        return np.asarray(value, float)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"`{name}` must be an array of numbers, such as `strategy.sample(key, n)`, "
+            f"not a {type(value).__name__} that is ragged or holds something else."
+        ) from error
+
+
+def _points(name: str, value: Any, *widths: int) -> np.ndarray:
+    array = _array(name, value)
+    points = array[:, None] if array.ndim == 1 else array
+    if points.ndim != 2 or points.shape[1] not in widths or not len(points):
+        shapes = " or ".join(f"(n, {width})" for width in widths)
+        raise ValueError(f"`{name}` must have shape {shapes} with n > 0, not {array.shape}.")
+    return points
+
+
+def _lost(points: np.ndarray) -> str:
+    lost = (~np.isfinite(points)).any(axis=1).sum()
+    return f" ({lost} not finite)" if lost else ""

@@ -1,0 +1,223 @@
+"""The paths that profiles take."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+from matplotlib.axes import Axes
+
+from eqgames.core.checks import checked, labels, real_array
+from eqgames.core.trees import trained
+from eqgames.core.types import Count, Key, Profile
+from eqgames.dynamics.base import AbstractDynamics, velocity
+from eqgames.games.base import AbstractGame
+from eqgames.games.validation import check_game
+from eqgames.plots.canvas import Solutions, axes, by_name, legend, recorded, text
+from eqgames.plots.styles import BLUE, GREY, VERMILION, styles
+from eqgames.solvers.solution import Solution
+from eqgames.strategies.finite import Mixed
+
+_ARROWS = 19
+_CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
+
+
+@checked
+def trajectories(
+    solutions: Solutions, *, coordinates: Callable[..., Any] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Each trial's path in the plane, from a ring to a dot. Record `"profile"` to draw it.
+
+    Args:
+        solutions: A solution, or a dict of solutions by name.
+        coordinates: A function from a profile to two numbers. The default takes a profile that is
+            two numbers, or in a 2×2 game each player's probability of their first action.
+        ax: The axes to draw on, such as those of `vector_field`.
+    """
+    named = by_name("solutions", solutions)
+    paths = {name: _paths(solution, coordinates or _plane) for name, solution in named.items()}
+    ax = _draw(axes(ax), paths, styles(paths))
+    return ax if coordinates else _label(ax, next(iter(named.values())).profile)
+
+
+@checked
+def discrete_and_continuous(
+    discrete: Solution,
+    continuous: Solution,
+    *,
+    coordinates: Callable[..., Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A discrete run, with a mark at each record, over its flow. Both must record `"profile"`.
+
+    Args:
+        discrete: A solution by `Discrete`.
+        continuous: A solution by `Continuous` from the same start.
+        coordinates: As in `trajectories`.
+        ax: The axes to draw on.
+    """
+    runs = {"continuous": continuous, "discrete": discrete}
+    paths = {name: _paths(solution, coordinates or _plane) for name, solution in runs.items()}
+    looks = {
+        "continuous": {"color": BLUE, "linewidth": 2},
+        "discrete": {"color": VERMILION, "linewidth": 0.8, "marker": ".", "markersize": 5},
+    }
+    ax = _draw(axes(ax), paths, looks)
+    return ax if coordinates else _label(ax, discrete.profile)
+
+
+@checked
+def simplex(
+    solutions: Solutions,
+    *,
+    player: Count = 0,
+    action_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each trial's path over a player's three actions. Record `"profile"` to draw it.
+
+    Args:
+        solutions: A solution, or a dict of solutions by name.
+        player: Whose mixed strategy to draw.
+        action_names: The corners' names, such as `game.action_names[player]`.
+        ax: The axes to draw on.
+    """
+    corners = labels("action_names", action_names, 3, "action ")
+
+    def place(profile: Profile) -> Array:
+        if not 0 <= player < len(profile):
+            raise ValueError(f"`player` must be from 0 to {len(profile) - 1}, not {player}.")
+        strategy = profile[player]
+        if not isinstance(strategy, Mixed) or strategy.logits.shape != (3,):
+            raise ValueError(
+                f"`simplex` needs a mixed strategy over three actions, which player {player} does "
+                "not have: use `trajectories` with `coordinates`."
+            )
+        return strategy.probs @ _CORNERS
+
+    paths = {name: _paths(s, place) for name, s in by_name("solutions", solutions).items()}
+    ax = axes(ax)
+    ax.fill(*_CORNERS.T, facecolor="none", edgecolor="0.4")
+    for name, corner, rise in zip(corners, _CORNERS, (-12, -12, 5), strict=True):
+        ax.annotate(text(name), corner, (0, rise), textcoords="offset points", ha="center")
+    ax.set(aspect="equal", xlim=(-0.08, 1.08), ylim=(-0.08, 0.95))
+    ax.set_axis_off()
+    return _draw(ax, paths, styles(paths))
+
+
+@checked
+def vector_field(
+    game: AbstractGame,
+    dynamics: AbstractDynamics,
+    *,
+    limits: Any = None,
+    key: Key | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The `velocity` of a dynamics as arrows, in the default coordinates of `trajectories`.
+
+    What a responder learns is at its starting value, so this is the whole field only for a
+    method that moves nothing but the profile.
+
+    Args:
+        game: A game whose profile is two numbers, or a 2×2 game.
+        dynamics: The method.
+        limits: `(low, high)`, or one such pair for each axis. The default covers what `ax` shows
+            already; on empty axes, `(-2, 2)`; for probabilities, `(0, 1)`.
+        key: For a stochastic game or a random responder; a fixed key if None.
+        ax: The axes to draw on.
+    """
+    check_game(game)
+    key = jr.key(0) if key is None else key
+    template = game.init(key)
+    if _is_two_by_two(template):
+        default = (0, 1)
+    elif ravel_pytree(trained(template))[0].size == 2:
+        default = (ax.get_xlim(), ax.get_ylim()) if ax is not None and ax.has_data() else (-2, 2)
+    else:
+        raise ValueError("`game` must have a profile that is two numbers, or be a 2×2 game.")
+    box = np.asarray(real_array("limits", default if limits is None else limits))
+    if box.shape not in ((2,), (2, 2)) or (box[..., 0] >= box[..., 1]).any():
+        raise ValueError(f"`limits` must be (low, high), or one such pair an axis, not {limits}.")
+    box = np.broadcast_to(box, (2, 2))
+    ticks = [low + (high - low) * (np.arange(_ARROWS) + 0.5) / _ARROWS for low, high in box]
+    points = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 2)
+    arrows = np.asarray(_arrows(game, dynamics, template, points, key))
+    ax = axes(ax)
+    if np.nan_to_num(arrows).any():  # Matplotlib cannot scale arrows that all have no length.
+        ax.quiver(*points.T, *arrows.T, color=GREY, angles="xy", pivot="middle", zorder=0)
+    ax.set(xlim=box[0], ylim=box[1])
+    return _label(ax, template)
+
+
+@eqx.filter_jit
+def _arrows(
+    game: AbstractGame, dynamics: AbstractDynamics, template: Profile, points: Any, key: Key
+) -> Array:
+    flat, unravel = ravel_pytree(trained(template))
+
+    def arrow(point: Array) -> Array:
+        if _is_two_by_two(template):
+            point = jnp.log(jnp.stack([point, 1 - point], axis=1)).ravel()
+        moving = unravel(point.astype(flat.dtype))
+        direction = velocity(game, dynamics, eqx.combine(moving, template), key=key)
+        return jax.jvp(_plane, (moving,), (direction,))[1]
+
+    return jax.vmap(arrow)(points)
+
+
+def _label(ax: Axes, profile: Profile) -> Axes:
+    """Name the default coordinates."""
+    names = ["first coordinate", "second coordinate"]
+    if _is_two_by_two(profile):
+        names = [f"player {player}: probability of first action" for player in (0, 1)]
+    elif [len(jax.tree.leaves(trained(strategy))) for strategy in profile] == [1, 1]:
+        names = ["player 0", "player 1"]
+    ax.set(xlabel=names[0], ylabel=names[1])
+    return ax
+
+
+def _is_two_by_two(profile: Profile) -> bool:
+    return [isinstance(s, Mixed) and s.logits.shape[-1] for s in profile] == [2, 2]
+
+
+def _plane(profile: Profile) -> Array:
+    if _is_two_by_two(profile):
+        return jnp.stack([strategy.probs[0] for strategy in profile])
+    flat, _ = ravel_pytree(trained(profile))
+    if flat.size != 2:
+        raise ValueError(
+            f"The profile has {flat.size} numbers: give `coordinates`, a function from a profile "
+            "to the two that you want to see."
+        )
+    return flat
+
+
+def _paths(solution: Solution, coordinates: Callable[..., Any]) -> np.ndarray:
+    """The recorded profiles' coordinates, with shape `(trials, records, 2)`."""
+
+    def place(profile: Profile) -> Array:
+        point = jnp.asarray(coordinates(profile))
+        if point.shape != (2,):
+            raise ValueError(f"`coordinates` must give two numbers, not shape {point.shape}.")
+        return point
+
+    for _ in solution.history.steps.shape:
+        place = eqx.filter_vmap(place)
+    return recorded(solution, eqx.filter_jit(place)(solution.history["profile"]))
+
+
+def _draw(ax: Axes, paths: dict[str, np.ndarray], looks: dict[str, dict]) -> Axes:
+    for name, trials in paths.items():
+        colour = looks[name]["color"]
+        for number, path in enumerate(trials):
+            ax.plot(*path.T, label="" if number else text(name), **looks[name])
+        ax.plot(*trials[:, 0].T, "o", color=colour, markerfacecolor="white", zorder=3)
+        ax.plot(*trials[:, -1].T, "o", color=colour, zorder=3)
+    legend(ax)
+    return ax

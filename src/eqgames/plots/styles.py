@@ -1,0 +1,66 @@
+"""One colour and line style for each method."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+from eqgames.core.checks import checked
+
+# Colours are from the colour-blind-safe schemes of Okabe and Ito, and of Paul Tol.
+BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#BBBBBB"
+_GREEN, _ORANGE, _SKY, _PINK = "#009E73", "#E69F00", "#56B4E9", "#CC79A7"
+_INDIGO, _WINE, _OLIVE, _SLATE = "#332288", "#882255", "#999933", "#666666"
+_DASHED, _DOTTED, _DASH_DOT, _LONG = (0, (4, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2))
+
+# No two methods with the same dashes have colours that a colour-blind reader would confuse.
+_METHODS: dict[str, tuple[str, Any]] = {
+    "SG": ("#000000", "solid"),
+    "EG": (_GREEN, _DASHED),
+    "OP": (_ORANGE, _DOTTED),
+    "CO": (_INDIGO, _DASHED),
+    "SGA": (_SKY, _DASH_DOT),
+    "SLA": (_WINE, _DOTTED),
+    "LA": (_OLIVE, _DASH_DOT),
+    "LOLA": (_PINK, _LONG),
+    "LSS": (_SKY, _DOTTED),
+    "PCGD": (_WINE, _DASH_DOT),
+    "ED": ("#000000", _LONG),
+    "GNI": (_ORANGE, _DASHED),
+    "EDA": (_SLATE, (0, (4, 1.5, 1, 1.5, 1, 1.5))),
+    "ADA": (_OLIVE, _LONG),
+    "BRF": (BLUE, "solid"),
+    "BRE": (VERMILION, "solid"),
+}
+_SPARE_COLOURS = (_GREEN, _INDIGO, _ORANGE, _PINK, _SKY, _WINE, _OLIVE)
+_SPARE_DASHES = ("solid", (0, (2.5, 1)), (0, (7, 1.5, 2.5, 1.5)))
+
+
+@checked
+def style(name: str) -> dict[str, Any]:
+    """The colour and line style of a method, as keywords for `ax.plot`.
+
+    Each of the paper's abbreviations has its own. Any other name has one that follows from its
+    spelling, and which a plot changes only to tell it from another name there.
+    """
+    return styles([name])[name]
+
+
+def styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """The styles of the names in one plot."""
+    chosen = {}
+    taken: list[tuple[str, Any]] = []
+    spare = len(_SPARE_COLOURS)
+    for name in names:
+        look = _METHODS.get(name.upper())
+        if look is None or look in taken:
+            first = zlib.crc32(name.encode(errors="replace"))
+            looks = [
+                (_SPARE_COLOURS[(first + offset) % spare], dashes)
+                for dashes in _SPARE_DASHES
+                for offset in range(spare)
+            ]
+            look = min(looks, key=taken.count)
+        taken.append(look)
+        width = 2.2 if look[0] in (BLUE, VERMILION) else 1.4
+        chosen[name] = {"color": look[0], "linestyle": look[1], "linewidth": width}
+    return chosen
