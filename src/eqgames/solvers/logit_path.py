@@ -1,0 +1,115 @@
+"""Following logit equilibria from a prior to a Nash equilibrium."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from eqgames.core.result import no_failure
+from eqgames.core.trees import select
+from eqgames.core.types import Key, Profile
+from eqgames.games.base import AbstractGame
+from eqgames.games.finite import AbstractFiniteGame
+from eqgames.solvers.base import AbstractSolver, Step
+from eqgames.solvers.continuation import Point, Tracker
+from eqgames.solvers.moves import Moves, finite_game
+
+_LEAST_PRIOR = -20.0
+_LEAST_LOGIT = -1000.0
+_PERTURBATION = 4.0
+_LARGEST_ROUNDING = 0.03
+_STEPS_PER_MOVE = 50
+_UP = 0.8
+_MATTER = 1.0
+
+
+class PathState(eqx.Module):
+    """Which path is being followed, and how far along it is."""
+
+    tracker: Tracker
+    """Its unknowns are each move's log-probability, and then λ."""
+    first_prior: Float[Array, " moves"]
+    prior: Float[Array, " moves"]
+    restarts: Int[Array, ""]
+    age: Int[Array, ""]
+    """The steps since the last restart."""
+
+
+class LogitPath(AbstractSolver):
+    r"""DOC"""
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> PathState:
+        finite_game(self, game)
+        moves = Moves(profile)
+        prior = jnp.maximum(_log_probs(moves, moves.pack(moves.logits())), _LEAST_PRIOR)
+        zero = jnp.zeros((), jnp.int32)
+        return PathState(Tracker.start(jnp.append(prior, 0)), prior, prior, zero, zero)
+
+    def step(
+        self, game: AbstractGame, profile: Profile, state: PathState, index: Int[Array, ""], key: Key
+    ) -> Step:
+        unit, moves = finite_game(self, game).normalised(), Moves(profile)
+        if state.prior.size:
+            with jax.default_matmul_precision("highest"):
+                tracker = _follow(unit, moves, state)
+                candidates = jnp.stack([moves.logits(), moves.unpack(_polish(tracker))])
+                old, new = jax.vmap(lambda logits: moves.exploitability(unit, logits))(candidates)
+            profile = moves.with_logits(jnp.where(new < old, candidates[1], candidates[0]))
+            state = _go_on_or_restart(moves, state, tracker)
+        return Step(profile, state, jnp.ones(()), no_failure())
+
+    def check_interval(self) -> int:
+        return 10
+
+
+def _log_probs(moves: Moves, logits: Array) -> Array:
+    return moves.pack(jax.nn.log_softmax(moves.masked(moves.unpack(logits))))
+
+
+def _follow(game: AbstractFiniteGame, moves: Moves, state: PathState) -> Tracker:
+    """Spend one Newton iteration on the path."""
+
+    def residual(point: Point) -> tuple[Array, Array]:
+        logits, rationality = moves.unpack(point[:-1]), point[-1]
+        total = jax.nn.logsumexp(moves.masked(logits), axis=-1, keepdims=True)
+        probs = jnp.exp(moves.masked(logits) - total)
+        payoffs = moves.payoffs(game, moves.plan(probs))
+        excess = logits - total - moves.unpack(state.prior) - rationality * payoffs
+        # Any weights give the same Newton step. These keep unplayed moves' rounding out of it.
+        value = moves.pack(moves.advantages(jax.lax.stop_gradient(probs), excess) + total)
+        return value, value
+
+    tracker = state.tracker
+    jacobian, value = jax.jacfwd(residual, has_aux=True)(tracker.guess)
+    size = 1 + jnp.abs(tracker.anchor[-1])
+
+    def room(point):
+        return jnp.append(1 + jnp.maximum(-point[:-1] - _MATTER * jnp.log(size), 0), 1 + jnp.abs(point[-1]))
+
+    def reach(point, tangent):
+        return _UP / jnp.maximum((tangent.at[-1].multiply(-1) / room(point)).max(), 1e-3)
+
+    return tracker.advance(value / size, jacobian / size, room(tracker.anchor), reach)
+
+
+def _polish(tracker: Tracker) -> Array:
+    """Logits after a Newton step on the Nash conditions, which extrapolates to 1/λ = 0."""
+    point, tangent = tracker.anchor, tracker.tangent
+    return jnp.maximum(point[:-1] + point[-1] * tangent[:-1] / tangent[-1], _LEAST_LOGIT)
+
+
+def _go_on_or_restart(moves: Moves, state: PathState, tracker: Tracker) -> PathState:
+    rationality = tracker.anchor[-1]
+    exhausted = rationality * jnp.finfo(rationality.dtype).eps > _LARGEST_ROUNDING
+    restarts = state.restarts + 1
+    circling = state.age > _STEPS_PER_MOVE * state.prior.size * restarts
+    # A Weyl sequence: it spreads the priors evenly, and compiles faster than a random draw.
+    strides = np.random.default_rng(0).random(state.prior.size).astype(rationality.dtype)
+    noise = (restarts * strides) % 1
+    prior = _log_probs(moves, state.first_prior + _PERTURBATION * noise)
+    return select(
+        tracker.is_stuck | (rationality < -0.5) | exhausted | circling,
+        PathState(Tracker.start(jnp.append(prior, 0)), state.first_prior, prior, restarts, 0 * state.age),
+        PathState(tracker, state.first_prior, state.prior, state.restarts, state.age + 1),
+    )

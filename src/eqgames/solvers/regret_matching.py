@@ -1,0 +1,102 @@
+"""Counterfactual regret minimisation, for games too large for dense algebra."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from eqgames.core.checks import checked, hyperparameter
+from eqgames.core.result import no_failure
+from eqgames.core.types import Key, Number, Profile, Scalar
+from eqgames.games.base import AbstractGame
+from eqgames.solvers.base import AbstractSolver, Step
+from eqgames.solvers.moves import Moves, Table, finite_game
+
+_MOST_TURNS = 3
+
+
+class Learner(eqx.Module):
+    """What the players who update together have learnt."""
+
+    probs: Table
+    plan: Table
+    regrets: Table
+    average_plan: Table
+
+
+class MatchingState(eqx.Module):
+    """A learner for each turn of a step."""
+
+    learners: tuple[Learner, ...]
+    steps: Int[Array, ""]
+
+
+class RegretMatching(AbstractSolver):
+    r"""DOC"""
+
+    optimism: Scalar
+    recency: Scalar
+
+    @checked
+    def __init__(self, *, optimism: Number = 1.0, recency: Number = 2.0) -> None:
+        self.optimism = hyperparameter("optimism", optimism, sign="non-negative")
+        self.recency = hyperparameter("recency", recency, sign="non-negative")
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> MatchingState:
+        finite_game(self, game)
+
+        def start(moves: Moves) -> Learner:
+            probs = jax.nn.softmax(moves.masked(moves.logits()))
+            plan = moves.plan(probs)
+            return Learner(probs, plan, jnp.zeros_like(probs), plan)
+
+        learners = tuple(start(Moves(profile[turn])) for turn in _turns(profile))
+        return MatchingState(learners, jnp.zeros((), jnp.int32))
+
+    def step(
+        self,
+        game: AbstractGame,
+        profile: Profile,
+        state: MatchingState,
+        index: Int[Array, ""],
+        key: Key,
+    ) -> Step:
+        unit, steps = finite_game(self, game).normalised(), state.steps + 1
+        turns = _turns(profile)
+        tables = [Moves(profile[turn]) for turn in turns]
+        plans = list(_plans(tables, [learner.plan for learner in state.learners]))
+        learners = []
+        for turn, moves, learner in zip(turns, tables, state.learners, strict=True):
+            with jax.default_matmul_precision("highest"):
+                payoffs = moves.join_payoffs(unit.plan_payoffs(tuple(plans))[turn])
+            learners.append(self._learn(moves, learner, payoffs, steps))
+            plans[turn] = moves.split_plan(learners[-1].plan)
+        return Step(profile, MatchingState(tuple(learners), steps), jnp.ones(()), no_failure())
+
+    def _learn(self, moves: Moves, learner: Learner, payoffs: Table, steps: Array) -> Learner:
+        dtype = learner.probs.dtype
+        latest = jnp.where(moves.legal, moves.advantages(learner.probs, payoffs.astype(dtype)), 0)
+        regrets = jnp.maximum(learner.regrets + latest, 0)
+        expected = jnp.maximum(regrets + self.optimism.astype(dtype) * latest, 0)
+        total = expected.sum(axis=-1, keepdims=True)
+        probs = jnp.where(total > 0, expected / jnp.where(total > 0, total, 1), learner.probs)
+        plan = moves.plan(probs)
+        weight = ((self.recency + 1) / (self.recency + steps)).astype(dtype)
+        average = learner.average_plan + weight * (plan - learner.average_plan)
+        return Learner(probs, plan, regrets, average)
+
+    def answer(self, game: AbstractGame, profile: Profile, state: MatchingState) -> Profile:
+        tables = [Moves(profile[turn]) for turn in _turns(profile)]
+        plans = _plans(tables, [learner.average_plan for learner in state.learners])
+        return tuple(s.with_plan(plan) for s, plan in zip(profile, plans, strict=True))
+
+
+def _turns(profile: Profile) -> list[slice]:
+    """The players who update together. Each turn calls the game, which costs compile time."""
+    groups = np.array_split(np.arange(len(profile)), min(len(profile), _MOST_TURNS))
+    return [slice(int(group[0]), int(group[-1]) + 1) for group in groups]
+
+
+def _plans(tables: list[Moves], plans: list[Table]) -> tuple[Array, ...]:
+    return sum((moves.split_plan(plan) for moves, plan in zip(tables, plans, strict=True)), ())
