@@ -26,6 +26,7 @@ class ExtensiveFormGame(AbstractFiniteGame):
         root: The first node: a `Decision`, `Chance` or `Terminal`.
         player_names: One name for each player.
         title: What the game is called.
+        comment: Any further text to keep with the game.
 
     Raises:
         ImperfectRecallError: If a player forgets what they knew or did.
@@ -43,10 +44,16 @@ class ExtensiveFormGame(AbstractFiniteGame):
     form: SequenceForm = eqx.field(static=True)
     player_names: tuple[str, ...] = eqx.field(static=True)
     title: str = eqx.field(static=True)
+    comment: str = eqx.field(static=True, repr=False)
 
     @checked
     def __init__(
-        self, root: Node, *, player_names: Sequence[str] | None = None, title: str = ""
+        self,
+        root: Node,
+        *,
+        player_names: Sequence[str] | None = None,
+        title: str = "",
+        comment: str = "",
     ) -> None:
         first = real_array("payoffs", first_terminal(root).payoffs)
         if first.ndim != 1 or first.size == 0:
@@ -57,10 +64,11 @@ class ExtensiveFormGame(AbstractFiniteGame):
         self.form, payoffs = flatten(root, self.player_names)
         self.payoffs = real_array("payoffs", payoffs).T
         self.title = title
+        self.comment = comment
 
     def tree(self) -> Node:
         """The root of a tree that describes this game, with all its names."""
-        return unflatten(self.form, np.asarray(self.payoffs).T.tolist())
+        return unflatten(self.form, np.asarray(self.payoffs).T)
 
     def uniform(self) -> Profile:
         return tuple(

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, labels, real_array
@@ -21,7 +22,9 @@ class NormalFormGame(AbstractFiniteGame):
             Two matrices are `NormalFormGame([A, B])`.
         player_names: One name for each player.
         action_names: For each player, one name for each action.
+        outcome_names: A name for each joint action, as nested lists of shape `(a1, ..., an)`.
         title: What the game is called.
+        comment: Any further text to keep with the game.
 
     Example:
         ```python
@@ -35,7 +38,9 @@ class NormalFormGame(AbstractFiniteGame):
     payoffs: Float[Array, "players *actions"]
     player_names: tuple[str, ...] = eqx.field(static=True)
     action_names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    outcome_names: tuple[Any, ...] | None = eqx.field(static=True, repr=False)
     title: str = eqx.field(static=True)
+    comment: str = eqx.field(static=True, repr=False)
 
     @checked
     def __init__(
@@ -44,7 +49,9 @@ class NormalFormGame(AbstractFiniteGame):
         *,
         player_names: Sequence[str] | None = None,
         action_names: Sequence[Sequence[str]] | None = None,
+        outcome_names: Any = None,
         title: str = "",
+        comment: str = "",
     ) -> None:
         self.payoffs = real_array("payoffs", payoffs)
         shape = self.payoffs.shape
@@ -61,7 +68,9 @@ class NormalFormGame(AbstractFiniteGame):
             raise ValueError(f"`payoffs` has shape {shape}: give every player at least one action.")
         self.player_names = labels("player_names", player_names, shape[0], "player ")
         self.action_names = name_actions(action_names, shape[1:])
+        self.outcome_names = _name_outcomes(outcome_names, shape[1:])
         self.title = title
+        self.comment = comment
 
     @classmethod
     def zero_sum(cls, matrix: Any, **names: Any) -> Self:
@@ -95,6 +104,21 @@ class NormalFormGame(AbstractFiniteGame):
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return (("", self.action_names[player]),)
+
+
+def _name_outcomes(given: Any, actions: tuple[int, ...]) -> tuple[Any, ...] | None:
+    if given is None:
+        return None
+    table = np.array(given, dtype=object)
+    names: list[Any] = table.ravel().tolist()
+    if table.shape != actions or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            f"`outcome_names` must be nested lists of strings with shape {actions}, "
+            "one name for each joint action."
+        )
+    for length in reversed(actions):
+        names = [tuple(names[start : start + length]) for start in range(0, len(names), length)]
+    return names[0]
 
 
 def name_actions(

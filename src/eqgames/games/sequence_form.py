@@ -2,11 +2,14 @@
 
 import dataclasses
 import hashlib
+import reprlib
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from eqgames.core.checks import is_traced
 from eqgames.core.frozen import Frozen
 from eqgames.games.finite import Infoset
 from eqgames.games.tree import Chance, Decision, Node, Terminal
@@ -17,7 +20,28 @@ _Move = tuple[int, int] | None
 
 
 class ImperfectRecallError(ValueError):
-    """A player forgets something they knew or did, so behavioural strategies do not suffice."""
+    """A player forgets something they knew or did, so behavioural strategies do not suffice.
+
+    Attributes:
+        player: Who forgets, counted from 0.
+        infoset: Where: the `infoset` of a `Decision`, or its number in a file.
+    """
+
+    player: int
+    infoset: Any
+
+
+class _Entry(NamedTuple):
+    """A node without its children."""
+
+    kind: str
+    label: str
+    outcome: str
+    details: tuple[Any, ...] = ()
+    own: tuple[float, ...] | None = None
+    """The node's own payoffs, where the game holds only their sum along the path."""
+    total: tuple[float, ...] | None = None
+    """That sum, at a terminal node."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,7 +54,7 @@ class SequenceForm:
     """For each player and terminal node, the player's sequence that leads there."""
     leaf_chances: Frozen
     """For each terminal node, the product of the chance probabilities on the way."""
-    outline: tuple[tuple[Any, ...], ...]
+    outline: tuple[_Entry, ...]
     """Each node's kind and names, depth first, from which `unflatten` rebuilds the tree."""
     digest: str
 
@@ -58,18 +82,22 @@ class _Recall:
         if number == len(self.infosets):
             self.infosets.append((node.name, node.actions))
             self.previous.append(previous)
-        place = f"information set {node.name or node.infoset!r} of {self.player_name!r}"
         if self.infosets[number][1] != node.actions:
             raise ValueError(
-                f"The {place} has actions {self.infosets[number][1]} at one node and "
+                f"The {self._place(node)} has actions {self.infosets[number][1]} at one node and "
                 f"{node.actions} at another: give all its nodes the same actions, in one order."
             )
         if self.previous[number] != previous:
-            raise ImperfectRecallError(
-                f"The game has imperfect recall: the {place} is reached after different moves "
-                "of that player. eqgames needs perfect recall; split the information set."
+            error = ImperfectRecallError(
+                f"The game has imperfect recall: the {self._place(node)} is reached after different "
+                "moves of that player. eqgames needs perfect recall; split the information set."
             )
+            error.player, error.infoset = node.player, node.infoset
+            raise error
         return number
+
+    def _place(self, node: Decision) -> str:
+        return f"information set {node.name or node.infoset!r} of {self.player_name!r}"
 
     def number_sequences(self, moves: list[_Move]) -> list[int]:
         width = max((len(actions) for _, actions in self.infosets), default=1)
@@ -94,41 +122,81 @@ def first_terminal(root: Node) -> Terminal:
 def _as_node(node: Any) -> Node:
     if not isinstance(node, Node):
         raise ValueError(
-            f"A move must lead to a Decision, Chance or Terminal, not to {node!r}. "
+            f"A move must lead to a Decision, Chance or Terminal, not to {reprlib.repr(node)}. "
             "Wrap payoffs in `Terminal(...)`."
         )
     return node
 
 
+def _own_payoffs(node: Node, players: int) -> Any:
+    """The node's payoffs as a vector: in float64, unless they are traced."""
+    try:
+        vector = (jnp if is_traced(node.payoffs) else np).asarray(node.payoffs)
+        if vector.shape == (players,) and vector.dtype.kind not in "cSU":
+            return vector.astype(float)
+    except (ValueError, TypeError, OverflowError):
+        pass
+    raise ValueError(
+        f"`payoffs` must be {players} real numbers at every node, one for each player, "
+        f"but a {type(node).__name__} has {reprlib.repr(node.payoffs)}."
+    )
+
+
+def _known(vector: Any) -> tuple[float, ...]:
+    """The vector's values; none, if they are traced."""
+    return tuple(vector.tolist()) if isinstance(vector, np.ndarray) else ()
+
+
+def _digest(outline: list[_Entry], infosets: tuple[tuple[Infoset, ...], ...]) -> str:
+    # Parts are numbered, so that a long name costs its length once however many nodes share it.
+    parts: dict[Hashable, int] = {}
+    numbers = [parts.setdefault(part, len(parts)) for entry in outline for part in entry]
+    text = ascii((numbers, list(parts), infosets))
+    return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+
+
+@np.errstate(over="ignore", invalid="ignore")  # The game refuses sums that are not finite.
 def flatten(root: Node, player_names: tuple[str, ...]) -> tuple[SequenceForm, list[Any]]:
-    """The tree's sequence form, and the payoffs of its terminal nodes in depth-first order."""
+    """The tree's sequence form, and the payoffs of each path through it in depth-first order."""
+    players = len(player_names)
     recalls = [_Recall(name) for name in player_names]
     outline, payoffs, chances, leaf_moves = [], [], [], []
-    stack: list[tuple[Any, float, tuple[_Move, ...]]] = [(root, 1.0, (None,) * len(recalls))]
+    stack: list[tuple[Any, float, tuple[_Move, ...], Any]] = [(root, 1.0, (None,) * players, None)]
     while stack:
-        node, chance, moves = stack.pop()
+        node, chance, moves, earned = stack.pop()
         node = _as_node(node)
+        names = node.label, node.outcome
+        own = None
+        if isinstance(node, Terminal) and earned is None:
+            earned = node.payoffs
+            if not (isinstance(earned, tuple | list) and len(earned) == players):
+                _own_payoffs(node, players)
+        elif isinstance(node, Terminal) or node.payoffs is not None:
+            vector = _own_payoffs(node, players)
+            own, earned = _known(vector), vector if earned is None else earned + vector
+
         if isinstance(node, Terminal):
-            outline.append(("terminal", node.label, node.outcome))
-            payoffs.append(node.payoffs)
+            total = None if own is None else _known(earned)
+            outline.append(_Entry("terminal", *names, (), own, total))
+            payoffs.append(earned)
             chances.append(chance)
             leaf_moves.append(moves)
         elif isinstance(node, Chance):
-            outline.append(("chance", node.label, node.name, node.actions, node.probs))
+            outline.append(_Entry("chance", *names, (node.name, node.actions, node.probs), own))
             for prob, child in zip(node.probs[::-1], node.children[::-1], strict=True):
-                stack.append((child, chance * prob, moves))
+                stack.append((child, chance * prob, moves, earned))
         else:
             player = node.player
-            if not 0 <= player < len(recalls):
+            if not 0 <= player < players:
                 raise ValueError(
                     f"Information set {node.name!r} belongs to player {player}, but the payoffs "
-                    f"are for players 0 to {len(recalls) - 1}."
+                    f"are for players 0 to {players - 1}."
                 )
             number = recalls[player].visit(node, moves[player])
-            outline.append(("decision", node.label, player, number))
+            outline.append(_Entry("decision", *names, (player, number), own))
             for action in reversed(range(len(node.children))):
                 after = (*moves[:player], (number, action), *moves[player + 1 :])
-                stack.append((node.children[action], chance, after))
+                stack.append((node.children[action], chance, after, earned))
 
     infosets = tuple(tuple(recall.infosets) for recall in recalls)
     by_player = zip(recalls, zip(*leaf_moves, strict=True), strict=True)
@@ -138,25 +206,37 @@ def flatten(root: Node, player_names: tuple[str, ...]) -> tuple[SequenceForm, li
         leaf_sequences=Frozen([r.number_sequences(list(m)) for r, m in by_player], np.int32),
         leaf_chances=Frozen(chances, float),
         outline=tuple(outline),
-        digest=hashlib.blake2b(ascii((outline, infosets)).encode(), digest_size=16).hexdigest(),
+        digest=_digest(outline, infosets),
     )
     return form, payoffs
 
 
-def unflatten(form: SequenceForm, payoffs: list[Any]) -> Node:
-    """The tree that `flatten` took apart."""
-    leaves = reversed(payoffs)
+def unflatten(form: SequenceForm, payoffs: np.ndarray) -> Node:
+    """The tree that `flatten` took apart, given a row of payoffs for each terminal node.
+
+    If the sums along the paths have been changed since, the terminal nodes pay everything.
+    """
+    terminals = [entry for entry in form.outline if entry.kind == "terminal"]
+    intact = all(
+        entry.total is None or np.array_equal(np.array(entry.total, payoffs.dtype), row)
+        for entry, row in zip(terminals, payoffs, strict=True)
+    )
+    rows = payoffs.tolist()
     built: list[Node] = []
-    for kind, label, *details in reversed(form.outline):
+    for kind, label, outcome, details, own, _ in reversed(form.outline):
+        own = list(own) if own and intact else None
         if kind == "terminal":
-            built.append(Terminal(next(leaves), label=label, outcome=details[0]))
-        elif kind == "chance":
+            total = rows.pop()
+            built.append(Terminal(own or total, label=label, outcome=outcome))
+            continue
+        shared: dict[str, Any] = {"label": label, "payoffs": own, "outcome": outcome}
+        if kind == "chance":
             name, actions, probs = details
             draws = [(a, (prob, built.pop())) for a, prob in zip(actions, probs, strict=True)]
-            built.append(Chance(draws, name=name, label=label))
+            built.append(Chance(draws, name=name, **shared))
         else:
             player, number = details
             name, actions = form.infosets[player][number]
             moves = [(action, built.pop()) for action in actions]
-            built.append(Decision(player, number, moves, name=name, label=label))
+            built.append(Decision(player, number, moves, name=name, **shared))
     return built.pop()

@@ -1,6 +1,8 @@
 """The nodes from which a game tree is written down."""
 
 import dataclasses
+import math
+import reprlib
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -16,8 +18,28 @@ def _set(node: Any, **fields: Any) -> None:
         object.__setattr__(node, name, value)
 
 
-def _pairs(moves: Mapping[str, Any] | Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
-    return list(moves.items() if isinstance(moves, Mapping) else moves)  # pyright: ignore
+def _unzip(moves: Any) -> tuple[tuple[str, ...], tuple[Any, ...]]:
+    """The names in `moves`, and what each leads to."""
+    pairs = list(moves.items() if isinstance(moves, Mapping) else moves)
+    if not pairs:
+        raise ValueError("`moves` is empty: give at least one move, or use a `Terminal`.")
+    for pair in pairs:
+        if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], str)):
+            raise ValueError(
+                f"Each of `moves` must have a string for its name, but one is {reprlib.repr(pair)}."
+            )
+    return tuple(name for name, _ in pairs), tuple(target for _, target in pairs)
+
+
+def _distribution(given: list[float]) -> tuple[float, ...]:
+    # The slack admits probabilities that were rounded to six decimals or to float32.
+    if not all(0 <= prob < 2 for prob in given) or abs(sum(given) - 1) > 1e-6 * len(given):
+        raise ValueError(
+            "A chance move's probabilities must be non-negative and sum to 1, "
+            f"but {reprlib.repr(given)} sum to {sum(given):.7g}."
+        )
+    total = math.fsum(given)
+    return tuple(given if abs(total - 1) < 1e-15 else (prob / total for prob in given))
 
 
 @_node
@@ -49,6 +71,8 @@ class Decision:
         moves: Maps each action's name to the node that follows; or such pairs, if names repeat.
         name: The information set's name, if not `str(infoset)`.
         label: The node's name.
+        payoffs: What each player gets on reaching this node, on top of what follows.
+        outcome: The name of those payoffs.
     """
 
     player: int
@@ -57,24 +81,25 @@ class Decision:
     children: tuple[Any, ...] = dataclasses.field(repr=False)
     name: str
     label: str
+    payoffs: Any
+    outcome: str
 
     @checked
     def __init__(
         self,
         player: Count,
         infoset: Hashable,
-        moves: Mapping[str, Any] | Iterable[tuple[str, Any]],
+        moves: Mapping[Any, Any] | Iterable[Any],
         *,
         name: str | None = None,
         label: str = "",
+        payoffs: Any = None,
+        outcome: str = "",
     ) -> None:
-        pairs = _pairs(moves)
-        if not pairs:
-            raise ValueError(f"`moves` is empty at information set {infoset!r}: give an action.")
-        actions, children = zip(*pairs, strict=True)
+        actions, children = _unzip(moves)
         name = str(infoset) if name is None else name
-        _set(self, player=int(player), infoset=infoset, name=name, label=label)
-        _set(self, actions=actions, children=children)
+        _set(self, player=int(player), infoset=infoset, actions=actions, children=children)
+        _set(self, name=name, label=label, payoffs=payoffs, outcome=outcome)
 
 
 @_node
@@ -83,8 +108,11 @@ class Chance:
 
     Args:
         moves: Maps each move's name to `(probability, node)`; or such pairs, if names repeat.
+            Probabilities that miss a sum of 1 by rounding, up to 1e-6 each, are rescaled.
         name: The name of the random event.
         label: The node's name.
+        payoffs: What each player gets on reaching this node, on top of what follows.
+        outcome: The name of those payoffs.
     """
 
     actions: tuple[str, ...]
@@ -92,23 +120,30 @@ class Chance:
     children: tuple[Any, ...] = dataclasses.field(repr=False)
     name: str
     label: str
+    payoffs: Any
+    outcome: str
 
     @checked
     def __init__(
         self,
-        moves: Mapping[str, tuple[Any, Any]] | Iterable[tuple[str, tuple[Any, Any]]],
+        moves: Mapping[Any, Any] | Iterable[Any],
         *,
         name: str = "",
         label: str = "",
+        payoffs: Any = None,
+        outcome: str = "",
     ) -> None:
-        pairs = _pairs(moves)
-        probs = tuple(float(prob) for _, (prob, _) in pairs)
-        if not all(prob >= 0 for prob in probs) or abs(sum(probs) - 1) > 1e-6:
+        actions, draws = _unzip(moves)
+        try:
+            probs = [float(prob) for prob, _ in draws]
+        except (TypeError, ValueError) as error:
             raise ValueError(
-                f"The probabilities in `moves` must be non-negative and sum to 1, not be {probs}."
-            )
-        _set(self, actions=tuple(action for action, _ in pairs), probs=probs, name=name)
-        _set(self, children=tuple(child for _, (_, child) in pairs), label=label)
+                "Each of `moves` must lead to a pair `(probability, node)`, "
+                "whose probability is a plain number that JAX is not tracing."
+            ) from error
+        _set(self, actions=actions, probs=_distribution(probs))
+        _set(self, children=tuple(child for _, child in draws))
+        _set(self, name=name, label=label, payoffs=payoffs, outcome=outcome)
 
 
 Node = Terminal | Decision | Chance

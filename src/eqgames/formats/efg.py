@@ -1,0 +1,208 @@
+"""Gambit's format for extensive-form games: one node after another, depth first."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eqgames.formats.errors import MAX_ENTRIES, MAX_NODES, ForgetfulFileError
+from eqgames.formats.scanner import Scanner
+from eqgames.formats.spelling import braced, header, number, probabilities, quoted
+from eqgames.games.extensive_form import ExtensiveFormGame
+from eqgames.games.sequence_form import ImperfectRecallError
+from eqgames.games.tree import Chance, Decision, Node, Terminal
+
+_CHANCE = 0
+"""Chance's number as a player. The others count from 1."""
+
+
+class _Infoset(NamedTuple):
+    name: str
+    moves: list[Any]
+    """Action names; for chance, `(name, probability)`."""
+    position: int
+
+
+class _Outcome(NamedTuple):
+    name: str
+    payoffs: tuple[float, ...]
+    position: int
+
+
+class _Open(NamedTuple):
+    """An inner node that awaits its children."""
+
+    key: tuple[int, int]
+    keywords: dict[str, Any]
+    earned: tuple[float, ...] | None
+    children: list[Node]
+
+
+@dataclasses.dataclass
+class _Reader:
+    scanner: Scanner
+    players: int
+    infosets: dict[tuple[int, int], _Infoset] = dataclasses.field(default_factory=dict)
+    outcomes: dict[int, _Outcome] = dataclasses.field(default_factory=dict)
+    tables: dict[int, tuple[int, int]] = dataclasses.field(default_factory=dict)
+    """Each player's information sets so far, and the actions at the widest."""
+    nodes: int = 1
+    """Nodes read or announced."""
+
+    def tree(self) -> Node:
+        scanner = self.scanner
+        path: list[_Open] = []
+        while True:
+            position = scanner.position
+            kind = scanner.keyword("another node: c, p or t", "c", "p", "t")
+            label = scanner.string("the node's name")
+            key = None if kind == "t" else self._infoset(kind)
+            outcome, payoffs = self._outcome()
+            earned = self._add(path[-1].earned if path else None, payoffs, position)
+            if key is not None:
+                self._announce(len(self.infosets[key].moves), position)
+                keywords = {"label": label, "outcome": outcome, "payoffs": payoffs}
+                path.append(_Open(key, keywords, earned, []))
+                continue
+            node = Terminal(payoffs or (0.0,) * self.players, label=label, outcome=outcome)
+            while path:
+                path[-1].children.append(node)
+                if len(path[-1].children) < len(self.infosets[path[-1].key].moves):
+                    break
+                node = self._close(path.pop())
+            else:
+                return node
+
+    def _add(self, earned: Any, payoffs: Any, position: int) -> tuple[float, ...] | None:
+        if earned is None or payoffs is None:
+            return earned or payoffs
+        total = tuple(a + b for a, b in zip(earned, payoffs, strict=True))
+        self.scanner.check_range(max(map(abs, total)), "The sum along the path", position)
+        return total
+
+    def _announce(self, children: int, position: int) -> None:
+        self.nodes += children
+        limit = min(MAX_NODES, MAX_ENTRIES // self.players)
+        if self.nodes > limit:
+            raise self.scanner.error(
+                f"The tree has more than {limit:,} nodes, the limit for {self.players} players.",
+                position,
+            )
+
+    def _close(self, node: _Open) -> Node:
+        (player, index), (name, moves, position) = node.key, self.infosets[node.key]
+        pairs = list(zip(moves, node.children, strict=True))
+        if player != _CHANCE:
+            return Decision(player - 1, index, pairs, name=name, **node.keywords)
+        try:
+            return Chance([(a, (p, child)) for (a, p), child in pairs], name=name, **node.keywords)
+        except ValueError as error:
+            raise self.scanner.error(str(error), position) from None
+
+    def _infoset(self, kind: str) -> tuple[int, int]:
+        scanner, position = self.scanner, self.scanner.position
+        player = _CHANCE if kind == "c" else scanner.whole("the player", 1, self.players)
+        key = player, scanner.whole("the information set")
+        name = scanner.optional_string()
+
+        def move() -> Any:
+            action = scanner.string("an action's name")
+            return (action, scanner.number("its probability")) if kind == "c" else action
+
+        moves = scanner.braced("the actions", move) if scanner.token == "{" else None
+        if key not in self.infosets and moves and player != _CHANCE:
+            self._widen(player, len(moves), position)
+        owner = "chance" if kind == "c" else f"player {player}"
+        what = f"Information set {key[1]} of {owner}"
+        self._describe(self.infosets, key, _Infoset(name, moves, position), what, "actions")
+        return key
+
+    def _widen(self, player: int, actions: int, position: int) -> None:
+        rows, width = self.tables.get(player, (0, 0))
+        rows, width = self.tables[player] = rows + 1, max(width, actions)
+        if rows * width > MAX_ENTRIES:
+            raise self.scanner.error(
+                f"Player {player}'s strategy would be a table of {rows:,} information sets by "
+                f"{width:,} actions; the limit is {MAX_ENTRIES:,} entries.",
+                position,
+            )
+
+    def _outcome(self) -> tuple[str, tuple[float, ...] | None]:
+        scanner, position = self.scanner, self.scanner.position
+        index = scanner.whole("the node's outcome")
+        name, payoffs = scanner.optional_string(), None
+        if scanner.token == "{":
+            scanner.take()
+            payoffs = scanner.payoffs(self.players)
+        if index == 0:
+            if payoffs and any(payoffs):
+                raise scanner.error("Outcome 0 means no payoffs: number this one from 1.", position)
+            return name, None
+        given = _Outcome(name, payoffs, position)
+        return self._describe(self.outcomes, index, given, f"Outcome {index}", "payoffs")[:2]
+
+    def _describe(self, known: dict, key: Any, given: Any, what: str, contents: str) -> Any:
+        """The first description of `key`. Later ones may leave parts out, but not differ."""
+        name, content, position = given
+        if key not in known and content is None:
+            raise self.scanner.error(f"{what} is new here, so list its {contents}.", position)
+        first = known.setdefault(key, given)
+        same_content = content is None or content == first[1]
+        if not same_content or name not in ("", first.name):
+            other = "another name" if same_content else f"other {contents}"
+            raise self.scanner.error(
+                f"{what} has {other} on line {self.scanner.line(first.position)}: "
+                "make the two agree, or number them apart.",
+                position,
+            )
+        return first
+
+
+def read_efg(scanner: Scanner) -> ExtensiveFormGame:
+    title, players = scanner.header("EFG", "2")
+    comment = scanner.optional_string()
+    reader = _Reader(scanner, len(players))
+    root = reader.tree()
+    scanner.end("the tree's last node")
+    try:
+        return ExtensiveFormGame(root, player_names=players, title=title, comment=comment)
+    except ImperfectRecallError as error:
+        position = reader.infosets[error.player + 1, error.infoset].position
+        refusal = ForgetfulFileError(str(error), scanner.line(position))
+        refusal.player, refusal.infoset = error.player, error.infoset
+        raise refusal from None
+
+
+def write_efg(game: ExtensiveFormGame) -> Iterator[str]:
+    """The file's lines. Each node is described in full, since some readers need that."""
+    dtype = np.dtype(game.payoffs.dtype)
+    outcomes: dict[str, int] = {}
+    events: dict[Any, int] = {}
+
+    def outcome(node: Node) -> str:
+        if node.payoffs is None and not node.outcome:
+            return "0"
+        payoffs = node.payoffs or [0.0] * len(game.player_names)
+        text = f"{quoted(node.outcome)} {braced((number(p, dtype) for p in payoffs), ', ')}"
+        return f"{outcomes.setdefault(text, len(outcomes) + 1)} {text}"
+
+    yield header("EFG 2", game.title, game.player_names)
+    yield quoted(game.comment)
+    yield ""
+    stack = [game.tree()]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, Terminal):
+            yield f"t {quoted(node.label)} {outcome(node)}"
+            continue
+        moves = [quoted(action) for action in node.actions]
+        if isinstance(node, Chance):
+            moves = [f"{a} {p}" for a, p in zip(moves, probabilities(node.probs), strict=True)]
+            event = (node.name, *moves) if node.name else len(events)
+            kind, place = "c", events.setdefault(event, len(events) + 1)
+        else:
+            kind, place = "p", f"{node.player + 1} {node.infoset + 1}"
+        infoset = f"{place} {quoted(node.name)} {braced(moves)}"
+        yield f"{kind} {quoted(node.label)} {infoset} {outcome(node)}"
+        stack.extend(reversed(node.children))

@@ -1,0 +1,47 @@
+"""NumPy's format, for a bare table of payoffs."""
+
+import io
+import tokenize
+import warnings
+
+import numpy as np
+from numpy.lib import format as npy
+
+from eqgames.formats.errors import GameFileError, check_table
+from eqgames.games.normal_form import NormalFormGame
+
+
+def read_npy(data: bytes) -> NormalFormGame:
+    """The header is checked first and the rest is taken as numbers, so nothing is unpickled."""
+    stream = io.BytesIO(data)
+    try:
+        first_version = npy.read_magic(stream) == (1, 0)
+        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+        with warnings.catch_warnings(action="ignore"):
+            shape, fortran_order, dtype = read_header(stream)
+    except (ValueError, TypeError, LookupError, SyntaxError, RecursionError, tokenize.TokenError):
+        raise GameFileError("The .npy header is damaged: save the array again.") from None
+
+    if dtype.kind not in "biuf":
+        raise GameFileError(
+            f"The array holds {dtype} values, not real numbers: save `array.astype(float)`."
+        )
+    if len(shape) < 2 or shape[0] != len(shape) - 1 or min(shape) < 1:
+        fix = "Stack one non-empty table for each player along the first axis."
+        if len(shape) == 2:
+            fix = "For one zero-sum matrix A, save `[A, -A]`."
+        raise GameFileError(
+            f"The array must have shape (players, a1, ..., an) with n = players, not {shape}. {fix}"
+        )
+    expected, found = check_table(shape[1:]) * dtype.itemsize, len(data) - stream.tell()
+    if found != expected:
+        raise GameFileError(
+            f"An array of shape {shape} takes {expected:,} bytes, but {found:,} follow the header."
+        )
+    table = np.frombuffer(data, dtype, offset=stream.tell())
+    table = table.reshape([int(n) for n in shape], order="F" if fortran_order else "C")
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return NormalFormGame(table.astype(float))
+    except ValueError as error:
+        raise GameFileError(str(error)) from None

@@ -1,0 +1,44 @@
+"""OpenSpiel policies from tables. Import this only once OpenSpiel is known to be installed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from open_spiel.python.policy import Policy, TabularPolicy
+
+
+class Row(NamedTuple):
+    """What a player does at one information state."""
+
+    player: int
+    key: str
+    state: Any
+    actions: list[int]
+    probs: np.ndarray
+
+
+class _ByPlayer(Policy):
+    """A table for each player, since one table cannot hold an information state twice."""
+
+    def __init__(self, game: Any, rows: list[Row]) -> None:
+        players = list(range(game.num_players()))
+        super().__init__(game, players)
+        self.tables = [_tabulate(game, [p], [r for r in rows if r.player == p]) for p in players]
+
+    def action_probabilities(self, state: Any, player_id: int | None = None) -> Any:
+        player = state.current_player() if player_id is None else player_id
+        return self.tables[player].action_probabilities(state, player)
+
+
+def _tabulate(game: Any, players: list[int], rows: list[Row]) -> TabularPolicy:
+    states = {index: row.state for index, row in enumerate(rows)}
+    policy = TabularPolicy(game, players, states=states)
+    for row in rows:
+        policy.policy_for_key(row.key)[row.actions] = row.probs
+    return policy
+
+
+def make_policy(game: Any, rows: list[Row]) -> Policy:
+    """One table if the players' information states are distinct, else one for each player."""
+    if len({row.key for row in rows}) < len(rows):
+        return _ByPlayer(game, rows)
+    return _tabulate(game, list(range(game.num_players())), rows)

@@ -1,0 +1,181 @@
+"""Reading the strings, numbers and braces of which Gambit's formats are made."""
+
+import codecs
+import math
+import re
+import reprlib
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from eqgames.formats.errors import GameFileError
+
+_Item = TypeVar("_Item")
+
+# Whatever matches nothing here, which is white space and commas, separates tokens.
+_TOKEN = re.compile(r'[^\s,{}"]+|[{}]|"[^"\\]*(?:\\.[^"\\]*)*"|"', re.DOTALL)
+_DECIMAL = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_RATIONAL = re.compile(r"([+-]?\d{1,4000})/(\d{1,4000})", re.ASCII)
+_BACKSLASHES = re.compile(r'(\\+)("|\Z)?')
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def _encodings(data: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return (encoding,)
+    if 0 in data[:2]:  # A game starts with an ASCII character, so this is its other half.
+        return ("utf-16-le" if data[0] else "utf-16-be",)
+    return "utf-8", "cp1252"
+
+
+def decode(data: bytes) -> str:
+    """The text of a file, whatever its encoding and line ends."""
+    encodings = _encodings(data)
+    for encoding in encodings:
+        try:
+            text = data.decode(encoding).lstrip("\ufeff").removesuffix("\x1a")
+        except UnicodeDecodeError as error:
+            data_before = data[: error.start]
+        else:
+            # Where some line ends in a bare LF, a CR inside a name is part of the name.
+            if text.count("\n") == text.count("\r\n"):
+                return text.replace("\r\n", "\n").replace("\r", "\n")
+            return text
+    line = data_before.decode(encodings[-1], "replace").count("\n") + 1
+    raise GameFileError(f"This is not {' or '.join(encodings)} text: save it as UTF-8.", line)
+
+
+def _unescape(match: re.Match[str]) -> str:
+    run, ending = match.groups()
+    return run if ending is None else run[: len(run) // 2] + ending
+
+
+class Scanner:
+    """A file's tokens, in order. `token` is the next one, and empty at the end.
+
+    Each method takes `what`, the thing expected, for its error message.
+    """
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._matches = _TOKEN.finditer(text)
+        self._dtype = jax.dtypes.canonicalize_dtype(float)
+        self._largest = float(np.finfo(self._dtype).max)
+        self.token = ""
+        self.position = 0
+        self.take()
+
+    def line(self, position: int | None = None) -> int:
+        """The line of a position, by default the next token's. Linear in the file's size."""
+        return self._text.count("\n", 0, self.position if position is None else position) + 1
+
+    def error(self, cause: str, position: int | None = None) -> GameFileError:
+        return GameFileError(cause, self.line(position))
+
+    def unexpected(self, what: str) -> GameFileError:
+        found = reprlib.repr(self.token) if self.token else "the end of the file"
+        hint = ' Names go in straight quotes, ".' if self.token.startswith(tuple("“”„‘'")) else ""
+        return self.error(f"Expected {what}, but found {found}.{hint}")
+
+    def take(self) -> str:
+        taken = self.token
+        match = next(self._matches, None)
+        self.token = match[0] if match else ""
+        self.position = match.start() if match else self.position
+        if self.token == '"':
+            raise self.error("A quote is never closed, here or on an earlier line.")
+        return taken
+
+    def keyword(self, what: str, *allowed: str) -> str:
+        if self.token not in allowed:
+            raise self.unexpected(what)
+        return self.take()
+
+    def at_string(self) -> bool:
+        return self.token.startswith('"')
+
+    def string(self, what: str) -> str:
+        if not self.at_string():
+            raise self.unexpected(f"{what} in quotes")
+        return _BACKSLASHES.sub(_unescape, self.take()[1:-1])
+
+    def optional_string(self) -> str:
+        return self.string("a name") if self.at_string() else ""
+
+    def whole(self, what: str, low: int = 0, high: int | None = None) -> int:
+        if self.token.isascii() and self.token.isdigit() and len(self.token) <= 30:
+            value = int(self.token)
+            if low <= value and (high is None or value <= high):
+                self.take()
+                return value
+        bounds = f"from {low}" if high is None else f"from {low} to {high}"
+        raise self.unexpected(f"{what}, a whole number {bounds}")
+
+    def number(self, what: str) -> float:
+        """The float nearest to an integer, a decimal or a rational."""
+        if _DECIMAL.fullmatch(self.token):
+            value = float(self.token)
+        elif (match := _RATIONAL.fullmatch(self.token)) and int(match[2]):
+            try:
+                value = int(match[1]) / int(match[2])
+            except OverflowError:
+                value = math.inf
+        else:
+            raise self.unexpected(f"{what}, such as 3, -0.5, 1e-3 or 2/3")
+        self.check_range(value, self.token)
+        self.take()
+        return value
+
+    def check_range(self, value: float, spelled: str, position: int | None = None) -> None:
+        if abs(value) > self._largest:
+            fix = " or set JAX_ENABLE_X64=1" if math.isfinite(value) else ""
+            raise self.error(
+                f"{reprlib.repr(spelled)} overflows {self._dtype}: rescale the payoffs{fix}.",
+                position,
+            )
+
+    def braced(self, what: str, read: Callable[[], _Item]) -> list[_Item]:
+        """One or more items between braces."""
+        self.keyword(f"'{{' before {what}", "{")
+        items = [read()]
+        while self.token != "}":
+            items.append(read())
+        self.take()
+        return items
+
+    def names(self, whose: str) -> list[str]:
+        return self.braced(f"the {whose} names", lambda: self.string(f"the {whose} names"))
+
+    def payoffs(self, players: int) -> tuple[float, ...]:
+        """One number for each player, and the brace that closes them."""
+        position, values = self.position, []
+        while self.token != "}" and len(values) <= players:
+            values.append(self.number("'}' or a payoff"))
+        if len(values) != players:
+            found = "more" if len(values) > players else len(values)
+            raise self.error(
+                f"An outcome needs one payoff for each of {players} players, but this has {found}.",
+                position,
+            )
+        self.take()
+        return tuple(values)
+
+    def header(self, kind: str, version: str) -> tuple[str, list[str]]:
+        """The title and the players' names."""
+        self.keyword(kind, kind)
+        self.keyword(f"version {version} after {kind}", version)
+        self.keyword("the letter R or D", "R", "D")
+        return self.string("the title"), self.names("players'")
+
+    def end(self, after: str) -> None:
+        if self.token:
+            raise self.unexpected(f"the end of the file after {after}")
