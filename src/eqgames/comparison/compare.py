@@ -28,12 +28,14 @@ from eqgames.solvers.solve import _MOST_STEPS, _metrics, _starting_profiles
 _DEFAULT_TRIALS = 8
 NAMED_METRICS = ("exploitability", "wasserstein", "distance")
 """The metrics that are one number, in the order that the default prefers them."""
+PAPER_METHODS = ("SG", "EG", "OP", "CO", "SGA", "SLA", "LA", "LOLA", "GNI", "EDA", "BRF", "BRE")
+"""The methods of the paper's experiments."""
 
 
 @checked
 def compare(
     game: AbstractGame,
-    methods: Sequence[str] | Mapping[str, str | AbstractDynamics | AbstractSolver],
+    methods: Sequence[Any] | Mapping[str, str | AbstractDynamics | AbstractSolver],
     *,
     key: Key,
     steps: Count = 10_000,
@@ -96,16 +98,21 @@ def compare(
     return Comparison(performances, name, exact)
 
 
-def _solvers(methods: Any, optimizer: Optimizer) -> dict[str, AbstractSolver]:
+def method_names(methods: Sequence[Any]) -> list[str]:
+    """A list of abbreviations in their own spelling."""
     if isinstance(methods, str) or not methods:
         raise ValueError(f'`methods` must be a list such as ["SG", "BRE"], not {methods!r}.')
-    if not isinstance(methods, Mapping):
-        if not all(isinstance(method, str) for method in methods):
-            raise ValueError("`methods` may list abbreviations only: give a dict to name solvers.")
-        names = [choice("method", method, DYNAMICS) for method in methods]
-        if len(set(names)) < len(names):
-            raise ValueError(f"`methods` repeats a name in {names}: list each once.")
-        methods = dict(zip(names, names, strict=True))
+    if not all(isinstance(method, str) for method in methods):
+        raise ValueError("`methods` may list abbreviations only: give a dict to name solvers.")
+    names = [choice("method", method, DYNAMICS) for method in methods]
+    if len(set(names)) < len(names):
+        raise ValueError(f"`methods` repeats a name in {names}: list each once.")
+    return names
+
+
+def _solvers(methods: Any, optimizer: Optimizer) -> dict[str, AbstractSolver]:
+    if not isinstance(methods, Mapping) or not methods:
+        methods = {name: name for name in method_names(methods or [])}
 
     def build(method: Any) -> AbstractSolver:
         method = get_dynamics(method) if isinstance(method, str) else method
