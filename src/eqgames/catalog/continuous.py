@@ -1,3 +1,210 @@
 """Games with continuous actions."""
 
-NAMED = {}
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array
+
+from eqgames.core.checks import checked, count, hyperparameter, is_traced, real_array
+from eqgames.core.types import Count, Key, Number, Profile, Scalar
+from eqgames.games.continuous import ContinuousGame, StrategyChoice
+from eqgames.strategies.spaces import Box, Simplex
+
+_DISTANCE_SAMPLES = 4096
+
+
+class SolvedGame(ContinuousGame):
+    """A game with one equilibrium, in which each action is a number."""
+
+    quantiles: Callable[..., Any]
+    """Maps n probabilities to each player's n quantiles at the equilibrium."""
+
+    def __init__(self, payoff: Any, spaces: list, strategy: Any, quantiles: Any) -> None:
+        super().__init__(payoff, spaces, strategy=strategy)
+        self.quantiles = quantiles
+
+    def equilibrium_distance(self, profile: Profile, key: Key | None = None) -> Scalar:
+        """The sum over the players of the Wasserstein-1 distance; sampled, for a density."""
+        levels = (jnp.arange(_DISTANCE_SAMPLES) + 0.5) / _DISTANCE_SAMPLES
+        keys = jr.split(jr.key(0) if key is None else key, len(profile))
+
+        def quantiles(strategy: Any, key: Key) -> Array:
+            if (support := strategy.support()) is None:
+                return jnp.sort(strategy.sample(key, _DISTANCE_SAMPLES))
+            actions, probs = support
+            order = jnp.argsort(actions)
+            return actions[order][jnp.searchsorted(jnp.cumsum(probs[order])[:-1], levels)]
+
+        found = jnp.stack([quantiles(*pair) for pair in zip(profile, keys, strict=True)])
+        return jnp.abs(found - self.quantiles(levels)).mean(axis=1).sum()
+
+
+def _glicksberg_gross(actions: tuple[Array, ...]) -> tuple[Array, Array]:
+    x, y = actions
+    value = (1 + x) * (1 + y) * (1 - x * y) / (1 + x * y) ** 2
+    return value, -value
+
+
+def _glicksberg_gross_quantiles(levels: Array) -> Array:
+    return jnp.tan(jnp.pi / 4 * levels)[None] ** 2
+
+
+def glicksberg_gross_cdf(t: Any) -> Array:
+    r"""Either player's equilibrium CDF in `glicksberg_gross`, $\frac4\pi \arctan \sqrt t$."""
+    return 4 / jnp.pi * jnp.arctan(jnp.sqrt(jnp.clip(jnp.asarray(t), 0, 1)))
+
+
+@checked
+def glicksberg_gross(*, strategy: StrategyChoice = "density") -> ContinuousGame:
+    r"""A zero-sum game on $[0, 1]^2$ whose only equilibrium mixes over every action.
+
+    $$u_1 = -u_2 = \frac{(1 + x)(1 + y)(1 - xy)}{(1 + xy)^2}$$
+
+    Glicksberg and Gross (1953). The value is $4/\pi$.
+    """
+    return SolvedGame(_glicksberg_gross, [Box(0, 1)] * 2, strategy, _glicksberg_gross_quantiles)
+
+
+def _security(actions: tuple[Array, ...]) -> tuple[Array, Array]:
+    target, guards = actions
+    caught = jnp.exp(-((guards - target[None]) ** 2).sum(axis=-1).min())
+    return -caught, caught
+
+
+@checked
+def security(points: Count = 1, *, strategy: StrategyChoice = "density") -> ContinuousGame:
+    r"""An attacker, player 0, picks a point of the unit square; a defender picks `points` of them.
+
+    The defender wins $\exp(-d^2)$ from the attacker, where $d$ is the distance from the attack to
+    the nearest defended point. Actions have shapes `(2,)` and `(points, 2)`.
+    """
+    spaces = [Box(np.zeros(2), 1), Box(np.zeros((count("points", points), 2)), 1)]
+    return ContinuousGame(_security, spaces, strategy=strategy)
+
+
+class _Constant(eqx.Module):
+    """The quantiles of a pure equilibrium."""
+
+    actions: Array
+
+    def __call__(self, levels: Array) -> Array:
+        return self.actions[:, None]
+
+
+class _Cournot(eqx.Module):
+    intercept: Scalar
+    slope: Scalar
+    costs: Array
+
+    def __call__(self, actions: tuple[Array, ...]) -> list[Array]:
+        price = self.intercept - self.slope * sum(actions)
+        return [(price - self.costs[firm]) * output for firm, output in enumerate(actions)]
+
+    def equilibrium(self) -> Array:
+        # With the k cheapest firms active the price is this; it falls while entry pays.
+        totals = jnp.cumsum(jnp.concatenate([self.intercept[None], jnp.sort(self.costs)]))
+        price = (totals / jnp.arange(1, len(totals) + 1)).min()
+        return jnp.maximum(price - self.costs, 0) / self.slope
+
+
+@checked
+def cournot(
+    costs: Any = (0.1, 0.1),
+    *,
+    intercept: Number = 1.0,
+    slope: Number = 1.0,
+    strategy: StrategyChoice = "point",
+) -> ContinuousGame:
+    r"""Firms choose outputs $q_i \ge 0$ and earn $(a - b \sum_j q_j - c_i)\, q_i$.
+
+    Args:
+        costs: The unit cost $c_i$ of each firm. One that is too high prices its firm out.
+        intercept: $a$, the price at no output.
+        slope: $b$, the fall in price for each unit of output.
+        strategy: As in `ContinuousGame`.
+    """
+    costs = real_array("costs", costs)
+    if costs.ndim != 1 or not costs.size:
+        raise ValueError(f"`costs` must list one unit cost for each firm, not be {costs}.")
+    payoff = _Cournot(
+        hyperparameter("intercept", intercept, sign="positive"),
+        hyperparameter("slope", slope, sign="positive"),
+        costs,
+    )
+    spaces = [Box(0, np.inf)] * len(costs)
+    return SolvedGame(payoff, spaces, strategy, _Constant(payoff.equilibrium()))
+
+
+class _Tullock(eqx.Module):
+    prize: Scalar
+
+    def __call__(self, actions: tuple[Array, ...]) -> list[Array]:
+        # The trace of effort shares the prize out when nobody spends, with a finite gradient.
+        trace = 1e-9 * self.prize
+        total = sum(actions) + len(actions) * trace
+        return [self.prize * (effort + trace) / total - effort for effort in actions]
+
+
+@checked
+def tullock(
+    players: Count = 2, *, prize: Number = 1.0, strategy: StrategyChoice = "point"
+) -> ContinuousGame:
+    r"""A contest: each player spends $x_i \in [0, V]$ and wins $V$ with chance $x_i / \sum_j x_j$.
+
+    At the equilibrium each of $n$ players spends $V (n - 1) / n^2$.
+    """
+    n = count("players", players, minimum=2)
+    value = hyperparameter("prize", prize, sign="positive")
+    # A prize that is being swept cannot be a bound. Nobody spends more than it in any case.
+    spaces = [Box(0, np.inf if is_traced(prize) else prize)] * n
+    equilibrium = _Constant(jnp.full(n, value * (n - 1) / n**2))
+    return SolvedGame(_Tullock(value), spaces, strategy, equilibrium)
+
+
+class _Blotto(eqx.Module):
+    softness: Scalar | None
+
+    def __call__(self, actions: tuple[Array, ...]) -> tuple[Array, Array]:
+        lead = actions[0] - actions[1]
+        won = jnp.sign(lead) if self.softness is None else jnp.tanh(lead / self.softness)
+        return won.mean(), -won.mean()
+
+
+@checked
+def blotto(
+    fields: Count = 3,
+    *,
+    budgets: Any = (1.0, 1.0),
+    softness: Number | None = 0.2,
+    strategy: StrategyChoice = "particles",
+) -> ContinuousGame:
+    r"""Colonel Blotto: two players divide their budgets among battlefields.
+
+    $$u_1 = -u_2 = \frac1n \sum_k \tanh \frac{x_k - y_k}{s}$$
+
+    Args:
+        fields: The number of battlefields $n$.
+        budgets: Each player's budget.
+        softness: $s$. None gives the hard rule, under which the larger force takes the field and
+            the payoff has no gradient.
+        strategy: As in `ContinuousGame`.
+    """
+    n = count("fields", fields, minimum=2)
+    if is_traced(budgets) or np.shape(budgets) != (2,) or not np.min(budgets) > 0:
+        raise ValueError(f"`budgets` must be two positive constants, not {budgets}.")
+    soft = None if softness is None else hyperparameter("softness", softness, sign="positive")
+    return ContinuousGame(_Blotto(soft), [Simplex(n, total=b) for b in budgets], strategy=strategy)
+
+
+NAMED = {
+    "glicksberg-gross": ("Glicksberg–Gross game on the unit square", glicksberg_gross),
+    "security1": ("security game, 1 defended point", lambda: security(1)),
+    "security2": ("security game, 2 defended points", lambda: security(2)),
+    "cournot": ("Cournot duopoly", cournot),
+    "tullock": ("Tullock contest, 2 players", tullock),
+    "blotto": ("Colonel Blotto with soft wins, 3 battlefields", blotto),
+}

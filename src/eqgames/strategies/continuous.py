@@ -1,0 +1,139 @@
+"""Strategies over a continuum of actions: a point, weighted particles, an implicit density."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float
+
+from eqgames.core.checks import checked, count
+from eqgames.core.types import Count, Key, Self
+from eqgames.strategies.base import AbstractStrategy
+from eqgames.strategies.spaces import AbstractSpace
+
+
+class AbstractContinuousStrategy(AbstractStrategy):
+    """A distribution over the actions of a space."""
+
+    space: eqx.AbstractVar[AbstractSpace]
+
+    @property
+    @abc.abstractmethod
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that the leaves have beyond one strategy's, such as trials."""
+
+    @abc.abstractmethod
+    def draw(self, key: Key, n: int) -> tuple[Array, Array | None]:
+        """`n` actions, and the log-probability of any discrete choice behind each."""
+
+    def support(self) -> tuple[Array, Array] | None:
+        """The actions and their probabilities, or None if they are infinitely many."""
+        return None
+
+    @checked
+    def sample(self, key: Key, n: Count) -> Array:
+        """`n` independent actions, with shape `(n, *space.shape)` after any trials axis."""
+        n = count("n", n, minimum=0)
+
+        def actions(strategy: AbstractContinuousStrategy) -> Array:
+            return strategy.draw(key, n)[0]
+
+        for _ in self.batch_shape:
+            actions = eqx.filter_vmap(actions)
+        return actions(self)
+
+
+class Point(AbstractContinuousStrategy):
+    """A pure strategy. Projection keeps it feasible, so it can rest exactly on the boundary."""
+
+    action: Array
+    """The action played."""
+    space: AbstractSpace = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.action.shape[: self.action.ndim - len(self.space.shape)]
+
+    def draw(self, key: Key, n: int) -> tuple[Array, None]:
+        return jnp.broadcast_to(self.action, (n, *self.space.shape)), None
+
+    def support(self) -> tuple[Array, Array]:
+        return self.action[None], jnp.ones(1, self.action.dtype)
+
+    def project(self) -> Self:
+        return Point(self.space.project(self.action), self.space)
+
+    def tangent(self, direction: Self) -> Self:
+        return Point(self.space.tangent(self.action, direction.action), self.space)
+
+
+class Particles(AbstractContinuousStrategy):
+    """A mixed strategy that plays `positions[k]` with probability `probs[k]`. Both are trained."""
+
+    positions: Array
+    """One action for each particle."""
+    logits: Float[Array, "*batch particles"]
+    """The log-weights: `probs = softmax(logits)`."""
+    space: AbstractSpace = eqx.field(static=True)
+
+    @property
+    def probs(self) -> Float[Array, "*batch particles"]:
+        """The probability of each particle."""
+        return jax.nn.softmax(self.logits, axis=-1)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.logits.shape[:-1]
+
+    def draw(self, key: Key, n: int) -> tuple[Array, Array]:
+        chosen = jr.choice(key, len(self.logits), (n,), p=jax.lax.stop_gradient(self.probs))
+        return self.positions[chosen], jax.nn.log_softmax(self.logits)[chosen]
+
+    def support(self) -> tuple[Array, Array]:
+        return self.positions, self.probs
+
+    def project(self) -> Self:
+        return Particles(self.space.project(self.positions), self.logits, self.space)
+
+    def tangent(self, direction: Self) -> Self:
+        moves = self.space.tangent(self.positions, direction.positions)
+        return Particles(moves, direction.logits, self.space)
+
+    def mix(self, other: Self, weight: Any) -> Self:
+        """Each particle joined with its counterpart, at their centre of mass."""
+        weight = jnp.asarray(weight, self.logits.dtype)
+        theirs = weight * other.probs
+        probs = jnp.maximum((1 - weight) * self.probs + theirs, jnp.finfo(theirs.dtype).tiny)
+        share = (theirs / probs).reshape(probs.shape + (1,) * len(self.space.shape))
+        positions = self.positions + share * (other.positions - self.positions)
+        return Particles(self.space.project(positions), jnp.log(probs), self.space)
+
+
+class ImplicitDensity(AbstractContinuousStrategy):
+    """A mixed strategy that passes normal noise through a network and squashes it into the space.
+
+    The network has one hidden layer with tanh. The squashing map is the sigmoid between two
+    bounds, softplus beyond one, and softmax on a simplex.
+    """
+
+    hidden_weight: Float[Array, "*batch noise hidden"]
+    hidden_bias: Float[Array, "*batch hidden"]
+    output_weight: Float[Array, "*batch hidden size"]
+    output_bias: Float[Array, "*batch size"]
+    space: AbstractSpace = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.hidden_bias.shape[:-1]
+
+    def __call__(self, noise: Float[Array, "n noise"]) -> Array:
+        """The action that each row of `noise` leads to."""
+        hidden = jnp.tanh(noise @ self.hidden_weight + self.hidden_bias[None])
+        outputs = hidden @ self.output_weight + self.output_bias[None]
+        return self.space.squash(outputs.reshape(len(noise), *self.space.shape))
+
+    def draw(self, key: Key, n: int) -> tuple[Array, None]:
+        return self(jr.normal(key, (n, len(self.hidden_weight)), self.hidden_weight.dtype)), None

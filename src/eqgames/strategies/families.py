@@ -1,0 +1,114 @@
+"""The kinds of strategy that a game with continuous actions can give its players."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+
+from eqgames.core.checks import checked, choice, count, is_traced, real_array
+from eqgames.core.types import Count, Key
+from eqgames.strategies.continuous import ImplicitDensity, Particles, Point
+from eqgames.strategies.finite import Mixed
+from eqgames.strategies.spaces import AbstractSpace
+
+Family = Callable[..., Any]
+"""`family(space, key)` draws a first strategy."""
+
+
+def random_point(space: AbstractSpace, key: Key) -> Point:
+    """A point drawn from the space."""
+    return Point(space.draw(key), space)
+
+
+class ParticleFamily(eqx.Module):
+    """Configures `strategy="particles"`. They start at random actions, with equal weights.
+
+    Args:
+        size: The number of particles, and so the most actions that the player can mix.
+    """
+
+    size: int = eqx.field(static=True)
+
+    @checked
+    def __init__(self, size: Count = 32) -> None:
+        self.size = count("size", size)
+
+    def __call__(self, space: AbstractSpace, key: Key) -> Particles:
+        positions = space.draw(key, self.size)
+        return Particles(positions, jnp.zeros(self.size, positions.dtype), space)
+
+
+class DensityFamily(eqx.Module):
+    """Configures `strategy="density"`. Weights start He-initialised, and biases at zero.
+
+    Args:
+        hidden: The width of the hidden layer.
+        noise: The dimension of the noise; by default that of an action.
+    """
+
+    hidden: int = eqx.field(static=True)
+    noise: int | None = eqx.field(static=True)
+
+    @checked
+    def __init__(self, *, hidden: Count = 32, noise: Count | None = None) -> None:
+        self.hidden = count("hidden", hidden)
+        self.noise = None if noise is None else count("noise", noise)
+
+    def __call__(self, space: AbstractSpace, key: Key) -> ImplicitDensity:
+        first, second = jr.split(key)
+        he = jax.nn.initializers.he_normal()
+        return ImplicitDensity(
+            he(first, (self.noise or space.size, self.hidden), float),
+            jnp.zeros(self.hidden),
+            he(second, (self.hidden, space.size), float),
+            jnp.zeros(space.size),
+            space,
+        )
+
+
+_NAMED = {"point": random_point, "particles": ParticleFamily(), "density": DensityFamily()}
+
+
+def families(strategy: Any, players: int) -> tuple[Family, ...]:
+    """One family for each player, from what a user gave as `strategy`."""
+    given = strategy if isinstance(strategy, tuple | list) else [strategy] * players
+    if len(given) != players:
+        raise ValueError(f"`strategy` has {len(given)} entries for {players} players.")
+    if any(isinstance(entry, type) for entry in given):
+        raise ValueError(
+            '`strategy` must not be a class: give a name such as "point", '
+            "or an object such as `ParticleFamily(64)`."
+        )
+    return tuple(_NAMED[choice("strategy", s, _NAMED)] if isinstance(s, str) else s for s in given)
+
+
+def playing(name: str, like: Any, actions: Any, probs: Any) -> Point | Particles:
+    """A strategy built like `like` that plays one action, or several with these probabilities."""
+    if not isinstance(like, Point | Particles):
+        raise ValueError(
+            f'`{name}` cannot be set in a network: build the game with `strategy="particles"`.'
+        )
+    space, room = like.space, like.logits.shape[0] if isinstance(like, Particles) else 1
+    given = real_array(name, actions).astype(float)
+    given = given[None] if given.shape == space.shape else given
+    if not given.ndim or given.shape[1:] != space.shape or not 1 <= len(given) <= room:
+        several = f", or up to {room} of them along a first axis" if room > 1 else ""
+        raise ValueError(
+            f"`{name}` must be an action of shape {space.shape}{several}, "
+            f"but has shape {np.shape(actions)}."
+        )
+    feasible = space.project(given)
+    if not is_traced(feasible) and (abs(feasible - given) > 1e-5 * space.widths(given)).any():
+        raise ValueError(f"`{name}` lies outside the player's space, {space}.")
+    mixed = Mixed(jnp.zeros(len(given)))
+    logits = (mixed if probs is None else mixed.with_probs(probs)).logits
+    if isinstance(like, Point):
+        return Point(feasible[0], space)
+    # Spare particles double the given ones, which share their weight out.
+    copies = np.arange(room) % len(given)
+    shares = jnp.asarray(np.log(np.bincount(copies))[copies], logits.dtype)
+    return Particles(feasible[copies], logits[copies] - shares, space)

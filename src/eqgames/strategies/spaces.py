@@ -1,0 +1,238 @@
+"""The sets that continuous actions are taken from."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array
+
+from eqgames.core.checks import checked, count, is_traced
+from eqgames.core.frozen import Frozen
+from eqgames.core.types import Count, Key, Number
+
+
+class AbstractSpace(eqx.Module):
+    """A closed convex set of actions. It holds no leaves, so it is never trained.
+
+    Methods take actions with any leading axes.
+    """
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one action."""
+
+    @abc.abstractmethod
+    def widths(self, actions: Array) -> Array:
+        """The length against which a move of each coordinate counts as large or small."""
+
+    @abc.abstractmethod
+    def project(self, actions: Array) -> Array:
+        """The nearest actions in the space."""
+
+    @abc.abstractmethod
+    def tangent(self, actions: Array, direction: Array) -> Array:
+        """The nearest direction that does not leave the space from `actions`."""
+
+    @abc.abstractmethod
+    def squash(self, values: Array) -> Array:
+        """A smooth map from all real arrays onto the interior."""
+
+    @abc.abstractmethod
+    def from_unit_cube(self, fractions: Array) -> Array:
+        """A map that spreads uniform numbers from [0, 1] over the space."""
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates in one action."""
+        return math.prod(self.shape)
+
+    def draw(self, key: Key, *leading: int) -> Array:
+        """Random actions: uniform, where the space is bounded."""
+        return self.from_unit_cube(jr.uniform(key, (*leading, *self.shape)))
+
+
+def _constant(name: str, value: Any) -> np.ndarray:
+    if is_traced(value):
+        raise ValueError(
+            f"`{name}` must be known outside `jit` and `vmap`: give a Python or NumPy number. "
+            "To vary it, keep the space fixed and rescale the action inside the payoff."
+        )
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{name}` must be a number or an array of numbers.") from error
+    if np.isnan(array).any():
+        raise ValueError(f"`{name}` must not be NaN or None: for no bound, give an infinity.")
+    return array
+
+
+def _like(actions: Array, constant: Any) -> Array:
+    return jnp.broadcast_to(jnp.asarray(constant, actions.dtype), actions.shape)
+
+
+def _interior(fractions: Array) -> Array:
+    margin = jnp.finfo(fractions.dtype).eps
+    return jnp.clip(fractions, margin, 1 - margin)
+
+
+class Box(AbstractSpace):
+    """The actions with `low <= action <= high` in every coordinate.
+
+    Args:
+        low: A number or an array; `-inf` for no lower bound.
+        high: Likewise, with `inf`. An action has the shape that the two broadcast to.
+
+    Example:
+        ```python
+        import eqgames as eqg, numpy as np
+
+        price = eqg.Box(0, np.inf)
+        location = eqg.Box([0, 0], [4, 3])
+        ```
+    """
+
+    _low: Frozen = eqx.field(static=True)
+    _high: Frozen = eqx.field(static=True)
+
+    def __init__(self, low: Any, high: Any) -> None:
+        low, high = _constant("low", low), _constant("high", high)
+        try:
+            low, high = np.broadcast_arrays(low, high)
+        except ValueError as error:
+            raise ValueError(
+                f"`low` has shape {low.shape} and `high` has {high.shape}: give both the shape "
+                "of an action, or make one a single number."
+            ) from error
+        if not low.size or ((low > high) | (low == np.inf) | (high == -np.inf)).any():
+            raise ValueError(
+                f"The box from `low` {low} to `high` {high} is empty: "
+                "it needs a coordinate, and `low <= high` with a finite number between them."
+            )
+        self._low, self._high = Frozen(low), Frozen(high)
+
+    @property
+    def low(self) -> np.ndarray:
+        """The lower bounds."""
+        return self._low.array
+
+    @property
+    def high(self) -> np.ndarray:
+        """The upper bounds."""
+        return self._high.array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.low.shape
+
+    def widths(self, actions: Array) -> Array:
+        width = self.high - self.low
+        fixed = _like(actions, np.where(width > 0, width, 1))
+        if np.isfinite(width).all():
+            return fixed
+        return jnp.where(jnp.isfinite(fixed), fixed, jnp.maximum(jnp.abs(actions), 1))
+
+    def project(self, actions: Array) -> Array:
+        # `jnp.clip` would halve the derivative on the boundary.
+        low, high = _like(actions, self.low), _like(actions, self.high)
+        return jnp.where(actions < low, low, jnp.where(actions > high, high, actions))
+
+    def tangent(self, actions: Array, direction: Array) -> Array:
+        under = (actions <= _like(actions, self.low)) & (direction < 0)
+        over = (actions >= _like(actions, self.high)) & (direction > 0)
+        return jnp.where(under | over, 0, direction)
+
+    def _place(self, share: Array, distance: Array, free: Array) -> Array:
+        """A share of the width, a distance from the only bound, or a free value: as fits."""
+        below, above = np.isfinite(self.low), np.isfinite(self.high)
+        low, high = np.where(below, self.low, 0), np.where(above, self.high, 0)
+        actions = _like(share, np.where(below, low, high))
+        for factor, value in (
+            ((below & above) * (high - low), share),
+            (below.astype(float) - above, distance),
+            (~below & ~above, free),
+        ):
+            if factor.any():
+                actions += _like(share, factor) * value
+        return self.project(actions)  # Rounding can pass the upper bound.
+
+    def squash(self, values: Array) -> Array:
+        return self._place(jax.nn.sigmoid(values), jax.nn.softplus(values), values)
+
+    def from_unit_cube(self, fractions: Array) -> Array:
+        inside = _interior(fractions)
+        return self._place(fractions, -jnp.log1p(-inside), ndtri(inside))
+
+    def __repr__(self) -> str:
+        return f"Box({self._low}, {self._high})"
+
+
+class Simplex(AbstractSpace):
+    """The ways to divide `total` into `parts` amounts, none negative.
+
+    Args:
+        parts: The length of an action.
+        total: What its entries sum to.
+    """
+
+    parts: int = eqx.field(static=True)
+    total: float = eqx.field(static=True)
+
+    @checked
+    def __init__(self, parts: Count, *, total: Number = 1.0) -> None:
+        self.parts = count("parts", parts)
+        amount = _constant("total", total)
+        if amount.ndim or not 0 < amount < np.inf:
+            raise ValueError(f"`total` must be one positive finite number, not {total}.")
+        self.total = float(amount)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.parts,)
+
+    def widths(self, actions: Array) -> Array:
+        return _like(actions, self.total)
+
+    def project(self, actions: Array) -> Array:
+        # A sum that is off by rounding must not lift an action off the face that it is on.
+        rounding = 4 * jnp.finfo(actions.dtype).eps * self.total
+        least = jnp.where(actions <= 0, rounding, jnp.zeros_like(actions))
+        # Far from the simplex, the total would be lost in rounding.
+        actions = actions - jax.lax.stop_gradient(actions.max(axis=-1, keepdims=True))
+        return _level(actions, least, self.total)
+
+    def tangent(self, actions: Array, direction: Array) -> Array:
+        return _level(direction, jnp.where(actions <= 0, 0.0, -jnp.inf), 0.0)
+
+    def squash(self, values: Array) -> Array:
+        return self.total * jax.nn.softmax(values, axis=-1)
+
+    def from_unit_cube(self, fractions: Array) -> Array:
+        waits = -jnp.log1p(-_interior(fractions))
+        return self.total * waits / waits.sum(axis=-1, keepdims=True)
+
+
+def _level(values: Array, least: Array, total: float) -> Array:
+    """Shift `values` alike so that they sum to `total`, with 0 for those that fall below `least`.
+
+    Michelot (1986): drop what falls short and shift again. It needs no sort.
+    """
+
+    def shifted(values: Array, kept: Array) -> Array:
+        excess = jnp.where(kept, values, 0).sum(axis=-1, keepdims=True) - total
+        return values - excess / jnp.maximum(kept.sum(-1, values.dtype, keepdims=True), 1)
+
+    def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept, _ = state
+        negative = kept & (shifted(jax.lax.stop_gradient(values), kept) < least)
+        return kept & ~negative, negative.any()
+
+    start = (jnp.ones(values.shape, bool), jnp.array(True))
+    kept, _ = jax.lax.while_loop(lambda state: state[1], drop, start)
+    return jnp.where(kept, shifted(values, kept), 0)
