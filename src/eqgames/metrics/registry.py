@@ -5,6 +5,7 @@ from typing import Any
 
 from eqgames.core.types import Key, Profile, Scalar
 from eqgames.games.base import AbstractGame
+from eqgames.metrics.wasserstein import wasserstein, wasserstein_floor
 
 Metric = Callable[[AbstractGame, Profile, Key], Any]
 
@@ -27,4 +28,10 @@ def _distance(game: AbstractGame, profile: Profile, key: Key) -> Scalar:
     return distance
 
 
-METRICS: dict[str, Metric] = {"utilities": _utilities, "profile": _profile, "distance": _distance}
+METRICS: dict[str, Metric] = {
+    "utilities": _utilities,
+    "profile": _profile,
+    "distance": _distance,
+    "wasserstein": wasserstein,
+    "wasserstein_floor": wasserstein_floor,
+}

@@ -1,0 +1,40 @@
+"""The strategy of a GAN's first player."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.random as jr
+from jaxtyping import Array
+
+from eqgames.core.checks import checked, count
+from eqgames.core.trees import trained
+from eqgames.core.types import Count, Key
+
+
+class Generator(eqx.Module):
+    """A network that turns standard Gaussian noise into samples: `profile[0]` of a `GANGame`."""
+
+    network: Callable[..., Any]
+    """Maps one vector of noise to one sample."""
+    noise: int = eqx.field(static=True)
+    """The length of that vector."""
+    _rank: int = eqx.field(static=True)
+
+    def __init__(self, network: Callable[..., Any], noise: int) -> None:
+        self.network = network
+        self.noise = noise
+        # What the first weight has beyond this rank is an axis of trials or of records.
+        self._rank = self._first_weight().ndim
+
+    def _first_weight(self) -> Array:
+        return jax.tree.leaves(trained(self.network))[0]
+
+    @checked
+    def sample(self, key: Key, n: Count) -> Array:
+        """`n` samples, with shape `(n, ...)`. A trials axis stays in front and shares the noise."""
+        weight = self._first_weight()
+        if weight.ndim > self._rank:
+            return eqx.filter_vmap(lambda one: one.sample(key, n))(self)
+        return jax.vmap(self.network)(jr.normal(key, (count("n", n), self.noise), weight.dtype))
