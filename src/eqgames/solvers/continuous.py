@@ -1,0 +1,207 @@
+"""Continuous time: one step integrates the flow over `dt` with Diffrax."""
+
+import math
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Int
+
+from eqgames.core.checks import checked, count, hyperparameter, is_traced
+from eqgames.core.result import Result, first_failure, no_failure
+from eqgames.core.trees import trained
+from eqgames.core.types import Code, Count, Key, Number, Profile, Scalar, Tree
+from eqgames.dynamics.base import AbstractDynamics, Variables
+from eqgames.games.base import AbstractGame
+from eqgames.solvers.base import AbstractSolver, Step
+from eqgames.solvers.flow import Flow, feasible
+from eqgames.solvers.lasting import Lasting
+from eqgames.solvers.step_sizes import Adaptive, Controller, can_stall, default_controller, resumed
+
+_MAX_STEPS = 4096
+# A field that jumps gets at least this many Euler steps for each `dt`, and none longer than this.
+_FEWEST_EULER_STEPS = 10
+_LONGEST_EULER_STEP = 1e-3
+
+
+class ContinuousState(eqx.Module):
+    """The dynamics' other variables, and where the ODE solver left off."""
+
+    learned: Tree
+    memory: Tree
+    step_size: Scalar
+    """What an adaptive controller tries next; 0 before its first step."""
+    failure: Lasting
+
+
+class Continuous(AbstractSolver):
+    """Integrates a dynamics' flow with Diffrax. One step advances time by `dt`.
+
+    The default is Tsit5 with error control, at a tolerance of 1e-9 in float64 and 1e-6 in float32,
+    so `dt` does not set the accuracy. A field that jumps (BRE, ED) gets Euler steps of
+    `min(dt / 10, 1e-3)` instead. A stochastic game is sampled once for each `dt`.
+
+    Args:
+        dynamics: The method.
+        dt: The time that one step covers.
+        solver: Any Diffrax solver. One with no error estimate takes fixed steps.
+        stepsize_controller: Any Diffrax controller. It sees times from 0 to `dt`. If the field
+            jumps, an adaptive one needs a `dtmin`.
+        dt0: The size of fixed steps, or of the first adaptive one; `dt` if you choose the solver
+            or the controller.
+        max_steps: The most Diffrax steps within one `dt`, past which the trial ends as
+            `INTEGRATION_FAILED`. The default is 4,096, or as many as fixed steps need.
+        adjoint: How Diffrax differentiates. The default suits `jax.grad`; `jax.jvp` needs
+            `diffrax.ForwardMode()`.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        solver = eqg.Continuous(eqg.get_dynamics("BRF"), dt=0.1)
+        ```
+    """
+
+    dynamics: AbstractDynamics
+    dt: Scalar
+    solver: diffrax.AbstractSolver
+    stepsize_controller: Controller | None
+    """None stands for the default, which depends on the precision."""
+    dt0: Scalar | None
+    adjoint: diffrax.AbstractAdjoint
+    max_steps: int = eqx.field(static=True)
+    _subdivides: bool = eqx.field(static=True)
+
+    @checked
+    def __init__(
+        self,
+        dynamics: AbstractDynamics,
+        dt: Number = 0.01,
+        *,
+        solver: diffrax.AbstractSolver | None = None,
+        stepsize_controller: Controller | None = None,
+        dt0: Number | None = None,
+        max_steps: Count | None = None,
+        adjoint: diffrax.AbstractAdjoint | None = None,
+    ) -> None:
+        self.dynamics = dynamics
+        self.dt = hyperparameter("dt", dt, sign="positive")
+        self.dt0 = None if dt0 is None else hyperparameter("dt0", dt0, sign="positive")
+        self._subdivides = dynamics.jumps() and solver is None and stepsize_controller is None
+        self.solver = solver or (diffrax.Euler() if self._subdivides else diffrax.Tsit5())
+        self.stepsize_controller = _controller(dynamics, self.solver, stepsize_controller)
+        self.adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint()
+
+        needed = 1
+        fixed = isinstance(self.stepsize_controller, diffrax.ConstantStepSize)
+        if fixed and not is_traced((dt, dt0)):
+            size = dt0 or (_LONGEST_EULER_STEP if self._subdivides else dt)
+            needed = math.ceil(float(dt) / float(size) - 1e-6)
+        if max_steps is None:
+            max_steps = max(_MAX_STEPS, needed + 1)
+        self.max_steps = count("max_steps", max_steps, minimum=needed)
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> ContinuousState:
+        variables = self.dynamics.init(game, profile, key)
+        dtypes = (leaf.dtype for leaf in jax.tree.leaves(trained(variables)))
+        unknown = jnp.zeros((), jnp.result_type(jnp.float32, *dtypes))
+        return ContinuousState(variables.learned, variables.memory, unknown, Lasting(no_failure()))
+
+    def step(
+        self,
+        game: AbstractGame,
+        profile: Profile,
+        state: ContinuousState,
+        index: Int[Array, ""],
+        key: Key,
+    ) -> Step:
+        variables = Variables(profile, state.learned, state.memory)
+        point, untrained = eqx.partition(variables, eqx.is_inexact_array)
+        # Diffrax compiles and runs faster on one vector than on many leaves.
+        vector, unravel = ravel_pytree(point)
+        flow = Flow(game, self.dynamics, untrained, key)
+        elapsed, failure = self.dt.astype(state.step_size.dtype), state.failure.value
+        # The derivative in `dt` goes through the field: Diffrax can halve that in its end time.
+        dt = jax.lax.stop_gradient(elapsed)
+        stretch = 1 + (elapsed - dt) / jnp.where(dt > 0, dt, 1)
+
+        def field(time: Any, y: Array, args: None) -> Array:
+            velocities, code = flow.velocities(unravel(y[:-2].astype(vector.dtype)))
+            return _with_alarm(stretch * ravel_pytree(velocities)[0], failure, code)
+
+        resolution = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(point))
+        controller = self.stepsize_controller or default_controller(dt, resolution)
+        size = jnp.where(failure == 0, self._first_size(dt, state.step_size, controller), dt)
+        path = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            self.solver,
+            t0=jnp.zeros_like(dt),
+            t1=dt,
+            dt0=None,
+            y0=jnp.pad(vector.astype(dt.dtype), (0, 2)),
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            stepsize_controller=resumed(controller, size),
+            adjoint=self.adjoint,
+            max_steps=self.max_steps,
+            throw=False,
+        )
+        ys: Any = path.ys
+        controller_state: Any = path.controller_state
+        finished = path.result == diffrax.RESULTS.successful
+        unfinished = jnp.where(finished, no_failure(), int(Result.INTEGRATION_FAILED))
+        failure = first_failure(failure, first_failure(_read_alarm(ys[0]), unfinished))
+        end = feasible(eqx.combine(unravel(ys[0, :-2].astype(vector.dtype)), untrained))
+        size = jax.lax.stop_gradient(jnp.minimum(controller_state[-1], dt))
+        state = ContinuousState(end.learned, end.memory, size, Lasting(failure))
+        return Step(end.profile, state, elapsed, failure)
+
+    def _first_size(self, dt: Scalar, carried: Scalar, controller: Controller) -> Scalar:
+        size = dt
+        if self.dt0 is not None:
+            size = self.dt0.astype(dt.dtype)
+        elif self._subdivides:
+            size = jnp.minimum(dt / _FEWEST_EULER_STEPS, _LONGEST_EULER_STEP)
+        if isinstance(controller, Adaptive):
+            size = jnp.where(carried > 0, carried, size)
+        return jax.lax.stop_gradient(size)
+
+
+def _controller(
+    dynamics: AbstractDynamics, solver: diffrax.AbstractSolver, given: Controller | None
+) -> Controller | None:
+    estimates_error = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    if given is None:
+        return None if estimates_error and not dynamics.jumps() else diffrax.ConstantStepSize()
+    if dynamics.jumps() and can_stall(given):
+        raise ValueError(
+            "This field jumps, as those of BRE and ED do, so an adaptive `stepsize_controller` "
+            "would shrink its steps without end. Leave it out for fixed steps, or give it a `dtmin`."
+        )
+    if isinstance(given, diffrax.PIDController) and not estimates_error:
+        raise ValueError(
+            f"`solver` is {type(solver).__name__}, which has no error estimate for an adaptive "
+            "`stepsize_controller`. Leave the controller out, or use a solver such as Tsit5."
+        )
+    return given
+
+
+def _with_alarm(velocity: Array, earlier: Code, code: Code) -> Array:
+    """`velocity` and two more rates, which are 1 and the code where the field has failed.
+
+    Diffrax passes nothing out of a field but its integral. Error control sees the alarm too, so a
+    step that failed only by reaching too far is tried again shorter.
+    """
+    overflow = jnp.where(jnp.isfinite(velocity).all(), no_failure(), int(Result.NOT_FINITE))
+    code = first_failure(code.astype(jnp.int32), overflow) * (earlier == 0)
+    alarm = jnp.stack([code != 0, code]).astype(velocity.dtype)
+    return jnp.concatenate([jnp.where((code == 0) & (earlier == 0), velocity, 0), alarm])
+
+
+def _read_alarm(y: Array) -> Code:
+    duration, weighted = jax.lax.stop_gradient(y[-2:])
+    code = jnp.round(weighted / jnp.where(duration == 0, 1, duration))
+    known = (code == 0) | ((code >= int(Result.NOT_FINITE)) & (code <= int(max(Result))))
+    return jnp.where(known, code, int(Result.INTEGRATION_FAILED)).astype(jnp.int32)

@@ -1,0 +1,102 @@
+"""A dynamics as an ordinary differential equation."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+
+from eqgames.core.checks import checked
+from eqgames.core.trees import strongly_typed, trained
+from eqgames.core.types import Code, Key, Profile, Tree
+from eqgames.dynamics.base import AbstractDynamics, Variables
+from eqgames.games.base import AbstractGame
+from eqgames.games.validation import check_game, fit_profile
+from eqgames.strategies.base import project, tangent
+
+
+def shaped_like(point: Tree, velocities: Tree) -> Tree:
+    """`velocities` with the leaves and dtypes of `point`; zero where it has None."""
+
+    def fill(velocity: Any, part: Tree) -> Tree:
+        if velocity is None or part is None:
+            return jax.tree.map(jnp.zeros_like, part)
+        return jnp.asarray(velocity, part.dtype)
+
+    return jax.tree.map(fill, velocities, point, is_leaf=lambda node: node is None)
+
+
+class Flow(eqx.Module):
+    """A dynamics' field on one sample of a game, confined to the feasible set."""
+
+    game: AbstractGame
+    dynamics: AbstractDynamics
+    untrained: Variables
+    key: Key
+
+    def velocities(self, point: Variables) -> tuple[Variables, Code]:
+        """The velocities of the trained leaves `point`, and the dynamics' code."""
+        # An ODE solver also asks about points outside the feasible set.
+        variables = feasible(eqx.combine(point, self.untrained))
+        velocities, code = self.dynamics.field(self.game, variables, self.key)
+        return confined(variables, shaped_like(point, velocities)), code
+
+    def __call__(self, time: Any, point: Variables, args: Any) -> Variables:
+        velocities, code = self.velocities(point)
+        return jax.tree.map(lambda leaf: jnp.where(code == 0, leaf, jnp.nan), velocities)
+
+
+def feasible(variables: Variables) -> Variables:
+    """Project the profile and what is learned. Memory may be shaped like them, but is free."""
+    return Variables(*project((variables.profile, variables.learned)), variables.memory)
+
+
+def confined(variables: Variables, velocities: Variables) -> Variables:
+    """Drop from `velocities` what would carry `variables` out of the feasible set."""
+    inward = tangent(
+        (variables.profile, variables.learned), (velocities.profile, velocities.learned)
+    )
+    return Variables(*inward, velocities.memory)
+
+
+def starting_variables(
+    game: AbstractGame, dynamics: AbstractDynamics, profile: Profile | list, key: Key
+) -> Variables:
+    """The dynamics' variables at a profile that a user gave, as `velocity` draws them."""
+    profile, batch = fit_profile("profile", profile, check_game(game))
+    if batch:
+        raise ValueError(f"`profile` has extra leading axes {batch}: give one profile at a time.")
+    return strongly_typed(dynamics.init(game, project(profile), jr.fold_in(key, 0)))
+
+
+@checked
+def ode_term(
+    game: AbstractGame, dynamics: AbstractDynamics, profile: Profile | list, *, key: Key
+) -> tuple[diffrax.ODETerm, Variables]:
+    """A dynamics' flow as `(term, y0)`, for your own call of `diffrax.diffeqsolve`.
+
+    `y0` holds the trained leaves of the dynamics' `Variables`, so the path of the profile is
+    `solution.ys.profile`. Where the dynamics reports a failure, the field is NaN. If
+    `dynamics.jumps()`, take fixed steps.
+
+    Args:
+        game: The game.
+        dynamics: The method.
+        profile: Where to start.
+        key: Draws the other variables, and the one sample of a stochastic game that the field
+            uses at all times.
+
+    Example:
+        ```python
+        import diffrax, eqgames as eqg, jax.random as jr
+
+        game, method = eqg.get_game("saddle"), eqg.get_dynamics("SG")
+        term, y0 = eqg.ode_term(game, method, (1.0, 0.0), key=jr.key(0))
+        x, y = diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.01, y0).ys.profile
+        ```
+    """
+    variables = starting_variables(game, dynamics, profile, key)
+    start, untrained = trained(variables), eqx.filter(variables, eqx.is_inexact_array, inverse=True)
+    return diffrax.ODETerm(Flow(game, dynamics, untrained, key)), start

@@ -1,0 +1,115 @@
+"""A discrete run beside the flow from the same start."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from eqgames.core.checks import checked
+from eqgames.core.trees import trained
+from eqgames.core.types import Count, Key, Profile, Tree
+from eqgames.games.base import AbstractGame
+from eqgames.metrics.regrets import has_exact_gap
+from eqgames.solvers.base import AbstractSolver, Step
+from eqgames.solvers.continuous import Continuous
+from eqgames.solvers.discrete import Discrete
+from eqgames.solvers.solution import Solution
+from eqgames.solvers.solve import solve
+
+
+class FlowComparison(eqx.Module):
+    """What `compare_with_flow` gives. Arrays have a trials axis first, if there are trials."""
+
+    discrete: Solution
+    """The discrete run. Its history has `"profile"`, and `"exploitability"` if that is exact."""
+    flow: Solution
+    """The flow, with the same records at the same times."""
+    time: Float[Array, "*records"]
+    """The time at each record."""
+    distance: Float[Array, "*records"]
+    """The Euclidean distance between the profiles' trained leaves; NaN once either run fails."""
+
+
+class InStep(AbstractSolver):
+    """Follows a flow for as long, at each step, as `pace` says that its own step took."""
+
+    flow: Continuous
+    pace: AbstractSolver
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> Tree:
+        return self.flow.init(game, profile, key), profile, self.pace.init(game, profile, key)
+
+    def step(
+        self, game: AbstractGame, profile: Profile, state: Tree, index: Int[Array, ""], key: Key
+    ) -> Step:
+        flow_state, pace_profile, pace_state = state
+        paced = self.pace.step(game, pace_profile, pace_state, index, key)
+        flow = eqx.tree_at(lambda flow: flow.dt, self.flow, paced.elapsed)
+        step = flow.step(game, profile, flow_state, index, key)
+        state = (step.state, paced.profile, paced.state)
+        return Step(step.profile, state, paced.elapsed, step.result)
+
+
+@checked
+def compare_with_flow(
+    game: AbstractGame,
+    solver: AbstractSolver,
+    *,
+    key: Key,
+    steps: Count | None = None,
+    trials: Count | None = None,
+    init: Profile | list | None = None,
+    record_every: Count | None = None,
+    flow: Continuous | None = None,
+) -> FlowComparison:
+    """Run a discrete solver and its flow from the same start, and measure how they part.
+
+    The flow keeps the solver's time, learning-rate schedules included. Both start with the same
+    responder and see the same samples of a stochastic game. Only plain steps (`optax.sgd`)
+    approach the flow as they shrink. Other arguments are those of `solve`.
+
+    Args:
+        game: The game.
+        solver: The discrete solver.
+        flow: The flow and how to integrate it; its `dt` is not used. The default is `Continuous`
+            of the solver's dynamics, which needs `solver` to be a `Discrete`.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr, optax
+
+        solver = eqg.Discrete(eqg.get_dynamics("SG"), optax.sgd(0.05))
+        both = eqg.compare_with_flow(eqg.get_game("mp2"), solver, key=jr.key(0), steps=200)
+        print(both.time[-1], both.distance[-1])
+        ```
+    """
+    if flow is None:
+        if not isinstance(solver, Discrete):
+            raise ValueError(
+                f"`solver` is a {type(solver).__name__}, not a Discrete, so say which flow to "
+                "compare it with: `flow=Continuous(dynamics)`."
+            )
+        flow = Continuous(solver.dynamics)
+    metrics = ["profile", "exploitability"] if has_exact_gap(game) else ["profile"]
+    shared: dict[str, Any] = {"key": key, "steps": steps, "trials": trials, "init": init}
+    discrete, continuous = (
+        solve(game, each, metrics=metrics, record_every=record_every, **shared)
+        for each in (solver, InStep(flow, solver))
+    )
+    return _compare(discrete, continuous)
+
+
+@eqx.filter_jit
+def _compare(discrete: Solution, flow: Solution) -> FlowComparison:
+    histories = discrete.history, flow.history
+    time = jnp.maximum(*(history.time for history in histories))
+
+    def squared(a: Array, b: Array) -> Array:
+        return (jnp.abs(a - b) ** 2).sum(axis=tuple(range(time.ndim, a.ndim)))
+
+    squares = jax.tree.map(squared, *(trained(history["profile"]) for history in histories))
+    distance = jnp.sqrt(sum(jax.tree.leaves(squares)))
+    in_step = discrete.history.steps == flow.history.steps
+    return FlowComparison(discrete, flow, time, jnp.where(in_step, distance, jnp.nan))
