@@ -3,16 +3,41 @@
 from collections.abc import Callable
 
 from eqgames.core.checks import checked, choice
+from eqgames.dynamics.adjusted import ConsensusOptimization, SymplecticGradientAdjustment
 from eqgames.dynamics.base import AbstractDynamics
+from eqgames.dynamics.competitive import PolymatrixCompetitiveGradient
+from eqgames.dynamics.descent_ascent import ExtragradientDescentAscent
 from eqgames.dynamics.exploitability_descent import ExploitabilityDescent
+from eqgames.dynamics.lookahead import (
+    Extragradient,
+    Lookahead,
+    OpponentLearningAwareness,
+    SymmetricLookahead,
+)
+from eqgames.dynamics.optimistic import OptimisticGradient
 from eqgames.dynamics.simultaneous import SimultaneousGradient
+from eqgames.dynamics.surgery import LocalSymplecticSurgery
+from eqgames.responders.ascent import AscentResponder
 from eqgames.responders.ensemble import EnsembleResponder
 from eqgames.responders.exact import ExactResponder
 from eqgames.responders.function import FunctionResponder
+from eqgames.responders.gradient import GradientResponder
 
 DYNAMICS: dict[str, tuple[str, Callable[[], AbstractDynamics]]] = {
     "SG": ("simultaneous gradients", SimultaneousGradient),
+    "EG": ("extragradient", Extragradient),
+    "OP": ("optimistic gradients", OptimisticGradient),
+    "CO": ("consensus optimisation", ConsensusOptimization),
+    "SGA": ("symplectic gradient adjustment", SymplecticGradientAdjustment),
+    "SLA": ("symmetric lookahead", SymmetricLookahead),
+    "LA": ("lookahead", Lookahead),
+    "LOLA": ("learning with opponent-learning awareness", OpponentLearningAwareness),
+    "LSS": ("local symplectic surgery", LocalSymplecticSurgery),
+    "PCGD": ("polymatrix competitive gradient descent", PolymatrixCompetitiveGradient),
     "ED": ("exploitability descent", lambda: ExploitabilityDescent(ExactResponder())),
+    "GNI": ("gradient-based Nikaido-Isoda", lambda: ExploitabilityDescent(GradientResponder())),
+    "EDA": ("extragradient descent ascent", ExtragradientDescentAscent),
+    "ADA": ("augmented descent ascent", lambda: ExploitabilityDescent(AscentResponder())),
     "BRF": ("ApproxED, best-response function", lambda: ExploitabilityDescent(FunctionResponder())),
     "BRE": (
         "ApproxED, best-response ensembles",

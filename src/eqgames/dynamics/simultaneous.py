@@ -5,6 +5,7 @@ from eqgames.core.types import Code, Key
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
 from eqgames.games.calculus import simultaneous_gradient
+from eqgames.strategies.base import tangent
 
 
 class SimultaneousGradient(AbstractDynamics):
@@ -14,4 +15,5 @@ class SimultaneousGradient(AbstractDynamics):
     """
 
     def field(self, game: AbstractGame, variables: Variables, key: Key) -> tuple[Variables, Code]:
-        return Variables(simultaneous_gradient(game, variables.profile, key)), no_failure()
+        v = simultaneous_gradient(game, variables.profile, key)
+        return Variables(tangent(variables.profile, v)), no_failure()

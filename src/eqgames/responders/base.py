@@ -36,3 +36,17 @@ class AbstractResponder(eqx.Module):
             return nikaido_isoda(game, x, self.respond(game, x, weights, key), key)
 
         return eqx.filter_grad(gain)((profile, learned))
+
+    def init_memory(self, game: AbstractGame, profile: Profile, key: Key) -> Tree:
+        """What the responder carries between steps with no optimiser, such as a warm start."""
+        return None
+
+    def gradients_with_memory(
+        self, game: AbstractGame, profile: Profile, learned: Tree, memory: Tree, key: Key
+    ) -> tuple[Profile, Tree, Tree]:
+        """The two `gradients` and the next memory. Override it together with `init_memory`."""
+        return *self.gradients(game, profile, learned, key), memory
+
+    def jumps(self) -> bool:
+        """Whether the response can change abruptly as the profile moves."""
+        return False

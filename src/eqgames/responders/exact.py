@@ -20,3 +20,6 @@ class ExactResponder(AbstractResponder):
                 "Use BRE or BRF, which learn them."
             )
         return stop_gradient(responses)
+
+    def jumps(self) -> bool:
+        return True

@@ -1,0 +1,73 @@
+"""Optimistic gradients."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, Bool
+
+from eqgames.core.checks import checked, hyperparameter
+from eqgames.core.result import no_failure
+from eqgames.core.trees import add_scaled, trained
+from eqgames.core.types import Code, Key, Number, PerPlayer, Profile, Scalar
+from eqgames.dynamics.base import AbstractDynamics, Variables
+from eqgames.dynamics.derivatives import Derivatives
+from eqgames.dynamics.linear import solve_linear
+from eqgames.games.base import AbstractGame
+from eqgames.games.calculus import simultaneous_gradient
+from eqgames.strategies.base import tangent
+
+
+class LastGradient(eqx.Module):
+    """The gradient of the step before, if there was one."""
+
+    gradient: Profile
+    known: Bool[Array, ""]
+
+
+class OptimisticGradient(AbstractDynamics):
+    r"""OP: extrapolate the gradient from the way that it is changing.
+
+    $$\dot x = v + \gamma \dot v = (I - \gamma J)^{-1} v, \qquad
+    x_{t+1} = x_t + \eta v_t + \gamma (v_t - v_{t-1})$$
+
+    Popov (1980); Daskalakis et al. (2018). A discrete step costs one gradient: the optimiser is
+    given $v_t + (\gamma / \eta)(v_t - v_{t-1})$, with each player's own $\eta$. The first step,
+    and one with $\eta = 0$, has no correction. Only the flow solves a linear system.
+
+    Args:
+        gamma: How far ahead to extrapolate, $\gamma$. The classical algorithm has $\gamma = \eta$.
+        linear_solver: For the flow, as in `PolymatrixCompetitiveGradient`.
+    """
+
+    gamma: Scalar
+    linear_solver: lx.AbstractLinearSolver | None
+
+    @checked
+    def __init__(
+        self, gamma: Number = 0.1, *, linear_solver: lx.AbstractLinearSolver | None = None
+    ) -> None:
+        self.gamma = hyperparameter("gamma", gamma, sign="non-negative")
+        self.linear_solver = linear_solver
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> Variables:
+        zeros = jax.tree.map(jnp.zeros_like, trained(profile))
+        return Variables(profile, memory=LastGradient(zeros, jnp.array(False)))
+
+    def field(self, game: AbstractGame, variables: Variables, key: Key) -> tuple[Variables, Code]:
+        at = Derivatives(game, variables.profile, key)
+        velocity, code = solve_linear(lambda w: w - self.gamma * at.J(w), at.v, self.linear_solver)
+        still = jax.tree.map(jnp.zeros_like, trained(variables.memory))
+        return Variables(tangent(variables.profile, at.unflatten(velocity)), memory=still), code
+
+    def direction(
+        self, game: AbstractGame, variables: Variables, key: Key, step_sizes: PerPlayer
+    ) -> tuple[Variables, Code]:
+        # Whole gradients: their tangent parts jump at a boundary, which would throw the player off.
+        v, last = simultaneous_gradient(game, variables.profile, key), variables.memory
+        correcting = last.known & (step_sizes != 0)
+        ratios = jnp.where(correcting, self.gamma / jnp.where(correcting, step_sizes, 1), 0)
+        changes = add_scaled(v, -1, last.gradient)
+        direction = tuple(map(add_scaled, v, jnp.unstack(ratios), changes))
+        memory = LastGradient(v, jnp.array(True))
+        return Variables(tangent(variables.profile, direction), memory=memory), no_failure()

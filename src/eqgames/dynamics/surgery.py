@@ -1,0 +1,93 @@
+"""Local symplectic surgery, exact and on two timescales."""
+
+import jax.numpy as jnp
+import lineax as lx
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from eqgames.core.checks import checked, hyperparameter
+from eqgames.core.result import no_failure
+from eqgames.core.trees import trained
+from eqgames.core.types import Code, Key, Number, Profile, Scalar
+from eqgames.dynamics.base import AbstractDynamics, Variables
+from eqgames.dynamics.derivatives import Derivatives, Vector
+from eqgames.dynamics.gradient import AbstractGradientDynamics
+from eqgames.dynamics.linear import solve_linear
+from eqgames.games.base import AbstractGame
+from eqgames.strategies.base import tangent
+
+# The system is badly conditioned, so factorising pays for longer than it does elsewhere.
+_MOST_PARAMETERS_TO_FACTORISE = 256
+
+
+class LocalSymplecticSurgery(AbstractGradientDynamics):
+    r"""LSS: cut the rotation out of the gradient, and keep the symmetric part of $J$.
+
+    $$\dot x = v + J^\top z, \qquad z = (J^\top J + \lambda I)^{-1} J^\top v$$
+
+    Mazumdar et al. (2019), for two-player zero-sum games. Where the gradient only rotates, as on
+    $u = xy$, nothing is left of it.
+
+    Args:
+        damping: $\lambda$, which is needed because a softmax makes $J$ singular.
+        linear_solver: A Lineax solver for systems that are not symmetric. The default is LU up
+            to 256 parameters, and LSMR beyond.
+    """
+
+    damping: Scalar
+    linear_solver: lx.AbstractLinearSolver | None
+
+    @checked
+    def __init__(
+        self, *, damping: Number = 1e-4, linear_solver: lx.AbstractLinearSolver | None = None
+    ) -> None:
+        self.damping = hyperparameter("damping", damping, sign="positive")
+        self.linear_solver = linear_solver
+
+    def equation(self, at: Derivatives) -> tuple[Vector, Code]:
+        root = jnp.sqrt(self.damping)
+
+        # With r = (v - Jz) / √λ as a second unknown, the condition number of J is not squared.
+        def augmented(unknowns: Array) -> Array:
+            r, z = jnp.split(unknowns, 2)
+            return jnp.concatenate([root * r + at.J(z), root * z - at.Jt(r)])
+
+        unknowns, code = solve_linear(
+            augmented,
+            jnp.concatenate([at.v, jnp.zeros_like(at.v)]),
+            self.linear_solver,
+            direct_up_to=2 * _MOST_PARAMETERS_TO_FACTORISE,
+        )
+        _, z = jnp.split(unknowns, 2)
+        return at.v + at.Jt(z), code
+
+
+class TwoTimescaleSymplecticSurgery(AbstractDynamics):
+    r"""LSS with no linear solve: $z$ starts at zero and chases the solution.
+
+    $$\dot x = v + J^\top z, \qquad \dot z = -s\,(J^\top J z + \lambda z - J^\top v)$$
+
+    Mazumdar et al. (2019). In discrete time $z$ takes plain steps whatever the optimiser, which
+    are stable while $\eta s \|J\|^2 < 2$.
+
+    Args:
+        damping: $\lambda$.
+        speed: $s$, how much faster $z$ moves than the profile.
+    """
+
+    damping: Scalar
+    speed: Scalar
+
+    @checked
+    def __init__(self, *, damping: Number = 1e-4, speed: Number = 10.0) -> None:
+        self.damping = hyperparameter("damping", damping, sign="non-negative")
+        self.speed = hyperparameter("speed", speed, sign="positive")
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> Variables:
+        return Variables(profile, memory=jnp.zeros_like(ravel_pytree(trained(profile))[0]))
+
+    def field(self, game: AbstractGame, variables: Variables, key: Key) -> tuple[Variables, Code]:
+        at, z = Derivatives(game, variables.profile, key), variables.memory
+        velocity = tangent(variables.profile, at.unflatten(at.v + at.Jt(z)))
+        chase = -self.speed * (at.Jt(at.J(z) - at.v) + self.damping * z)
+        return Variables(velocity, memory=chase.astype(z.dtype)), no_failure()
