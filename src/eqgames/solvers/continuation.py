@@ -11,7 +11,7 @@ from eqgames.core.types import Scalar, Self
 
 Point = Float[Array, " unknowns"]
 
-# Lengths are the largest change of any unknown, in that unknown's own unit.
+# Lengths are the largest change of any unknown, relative to 1 plus its size.
 _FIRST_STRIDE = 0.3
 _LONGEST_STRIDE = 3.0
 _SHORTEST_STRIDE = 1e-4
@@ -19,7 +19,7 @@ _AIMED_ERROR = 0.1
 _ACCEPTED_ERROR = 0.03
 _HOPELESS_ERROR = 0.5
 _CONTRACTION = 0.6
-_LEAST_COSINE = 0.7
+_LEAST_COSINE = 0.5
 
 
 class Tracker(eqx.Module):
@@ -52,12 +52,12 @@ class Tracker(eqx.Module):
         """Whether ever shorter strides have failed, as they do at a bifurcation."""
         return ~(self.stride >= _SHORTEST_STRIDE)
 
-    def advance(self, residual: Array, jacobian: Array, units: Point, reach) -> Self:
+    def advance(self, residual: Array, jacobian: Array) -> Self:
         """Use the equations' value and Jacobian at `guess` to correct it, or to predict anew.
 
-        `units` is a change of each unknown over which the equations are roughly linear. The
-        Jacobian at the start, less its last column, must have a positive determinant.
+        The Jacobian at the start, less its last column, must have a positive determinant.
         """
+        units = 1 + jnp.abs(self.anchor)
         heading = self.tangent / units
         heading /= jnp.linalg.norm(heading)
         correction, tangent, oriented = _newton(residual, jacobian * units[None], heading)
@@ -77,7 +77,7 @@ class Tracker(eqx.Module):
         growth = jnp.sqrt(_AIMED_ERROR / jnp.maximum(first_error, _AIMED_ERROR / 4))
         stride = jnp.where(starting, _FIRST_STRIDE, self.stride * growth)
         tangent /= jnp.abs(tangent).max()
-        stride = jnp.minimum(stride, jnp.minimum(_LONGEST_STRIDE, reach(corrected, units * tangent)))
+        stride = jnp.minimum(stride, _LONGEST_STRIDE)
         anchor, tangent, stride = select(
             accept,
             (corrected, units * tangent, stride),

@@ -18,10 +18,8 @@ from eqgames.solvers.moves import Moves, finite_game
 _LEAST_PRIOR = -20.0
 _LEAST_LOGIT = -1000.0
 _PERTURBATION = 4.0
-_LARGEST_ROUNDING = 0.03
+_LARGEST_ROUNDING = 0.5
 _STEPS_PER_MOVE = 50
-_UP = 0.8
-_MATTER = 1.0
 
 
 class PathState(eqx.Module):
@@ -37,7 +35,28 @@ class PathState(eqx.Module):
 
 
 class LogitPath(AbstractSolver):
-    r"""DOC"""
+    r"""Follows logit equilibria from the starting profile to a Nash equilibrium of a finite game.
+
+    With the starting profile as the prior $q$, and each player's payoffs scaled to span [0, 1],
+
+    $$x_{ia} \propto q_{ia} \exp \lambda u_i(a, x_{-i})$$
+
+    defines a path from $q$ at $\lambda = 0$ to an equilibrium as $\lambda \to \infty$ (McKelvey
+    and Palfrey, 1995; Turocy, 2005). In a tree the equation holds for whole plans of action, and
+    is solved in sequence form.
+
+    A step is one Newton iteration of a predictor and corrector, and costs the cube of the number
+    of moves. Each point found is polished by a Newton step on the Nash conditions, and the profile
+    is the least exploitable one so far. Where the path bifurcates, circles or runs out of
+    precision, it restarts from a perturbed prior.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        solution = eqg.solve(eqg.get_game("shapley"), eqg.LogitPath(), key=jr.key(0), tol=1e-5)
+        ```
+    """
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> PathState:
         finite_game(self, game)
@@ -47,7 +66,12 @@ class LogitPath(AbstractSolver):
         return PathState(Tracker.start(jnp.append(prior, 0)), prior, prior, zero, zero)
 
     def step(
-        self, game: AbstractGame, profile: Profile, state: PathState, index: Int[Array, ""], key: Key
+        self,
+        game: AbstractGame,
+        profile: Profile,
+        state: PathState,
+        index: Int[Array, ""],
+        key: Key,
     ) -> Step:
         unit, moves = finite_game(self, game).normalised(), Moves(profile)
         if state.prior.size:
@@ -78,19 +102,13 @@ def _follow(game: AbstractFiniteGame, moves: Moves, state: PathState) -> Tracker
         excess = logits - total - moves.unpack(state.prior) - rationality * payoffs
         # Any weights give the same Newton step. These keep unplayed moves' rounding out of it.
         value = moves.pack(moves.advantages(jax.lax.stop_gradient(probs), excess) + total)
+        # Undivided, a guess's small error would tilt the tangent by λ times as much.
+        value /= 1 + jnp.abs(rationality)
         return value, value
 
     tracker = state.tracker
     jacobian, value = jax.jacfwd(residual, has_aux=True)(tracker.guess)
-    size = 1 + jnp.abs(tracker.anchor[-1])
-
-    def room(point):
-        return jnp.append(1 + jnp.maximum(-point[:-1] - _MATTER * jnp.log(size), 0), 1 + jnp.abs(point[-1]))
-
-    def reach(point, tangent):
-        return _UP / jnp.maximum((tangent.at[-1].multiply(-1) / room(point)).max(), 1e-3)
-
-    return tracker.advance(value / size, jacobian / size, room(tracker.anchor), reach)
+    return tracker.advance(value, jacobian)
 
 
 def _polish(tracker: Tracker) -> Array:
@@ -110,6 +128,8 @@ def _go_on_or_restart(moves: Moves, state: PathState, tracker: Tracker) -> PathS
     prior = _log_probs(moves, state.first_prior + _PERTURBATION * noise)
     return select(
         tracker.is_stuck | (rationality < -0.5) | exhausted | circling,
-        PathState(Tracker.start(jnp.append(prior, 0)), state.first_prior, prior, restarts, 0 * state.age),
+        PathState(
+            Tracker.start(jnp.append(prior, 0)), state.first_prior, prior, restarts, 0 * state.age
+        ),
         PathState(tracker, state.first_prior, state.prior, state.restarts, state.age + 1),
     )
