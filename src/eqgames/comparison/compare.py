@@ -17,6 +17,7 @@ from eqgames.core.types import Count, Key, Profile
 from eqgames.dynamics.base import AbstractDynamics
 from eqgames.dynamics.registry import DYNAMICS, get_dynamics
 from eqgames.games.base import AbstractGame
+from eqgames.games.gan import GANGame
 from eqgames.games.validation import check_game
 from eqgames.metrics.registry import METRICS, Metric
 from eqgames.metrics.regrets import gap_of
@@ -27,7 +28,7 @@ from eqgames.solvers.solve import _MOST_STEPS, _metrics, _starting_profiles
 
 _DEFAULT_TRIALS = 8
 NAMED_METRICS = ("exploitability", "wasserstein", "distance")
-"""The metrics that are one number, in the order that the default prefers them."""
+"""The metrics that are one number, the most telling first."""
 PAPER_METHODS = ("SG", "EG", "OP", "CO", "SGA", "SLA", "LA", "LOLA", "GNI", "EDA", "BRF", "BRE")
 """The methods of the paper's experiments."""
 
@@ -62,7 +63,8 @@ def compare(
         init: A profile to start from, shared or with a trials axis.
         metric: `"exploitability"`, `"wasserstein"`, `"distance"`, or a function
             `(game, profile, key)` that gives one number. The default is exploitability where it
-            is exact, then either distance where the game offers it, then estimated exploitability.
+            is exact; else a GAN's Wasserstein distance, or the distance to a known equilibrium;
+            else estimated exploitability.
         record_every: The steps between records. The default gives about 100 of an exact metric
             and 10 of an estimate.
         progress: Whether to show a progress bar.
@@ -125,8 +127,9 @@ def choose_metric(game: AbstractGame, metric: Any) -> tuple[str, Metric]:
     """The metric's name and its function, which for exploitability gives the whole `Gap`."""
     if callable(metric):
         return getattr(metric, "__name__", "metric").replace("<lambda>", "metric"), metric
-    if metric is None:
-        offered = _metrics(game, None)
-        metric = next((name for name in NAMED_METRICS if name in offered), "exploitability")
+    if metric is None and isinstance(game, GANGame):
+        metric = "wasserstein"
+    elif metric is None:
+        metric = "distance" if "distance" in _metrics(game, None) else "exploitability"
     name = choice("metric", metric, NAMED_METRICS)
     return name, gap_of if name == "exploitability" else METRICS[name]

@@ -8,15 +8,16 @@ from eqgames.core.checks import import_extra
 
 import_extra("matplotlib", "plots")
 
-from eqgames.plots.curves import convergence
+from eqgames.plots.curves import convergence, distance_to_flow
 from eqgames.plots.distributions import cdf, images, samples
-from eqgames.plots.paths import discrete_and_continuous, simplex, trajectories, vector_field
+from eqgames.plots.paths import discrete_and_flow, simplex, trajectories, vector_field
 from eqgames.plots.styles import style
 
 __all__ = [
     "cdf",
     "convergence",
-    "discrete_and_continuous",
+    "discrete_and_flow",
+    "distance_to_flow",
     "images",
     "samples",
     "simplex",

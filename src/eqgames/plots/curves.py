@@ -1,5 +1,6 @@
 """A metric over the course of training."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,12 @@ from eqgames.comparison.performance import mean_and_error, metric_label
 from eqgames.comparison.report import Comparison
 from eqgames.core.checks import checked, choice
 from eqgames.core.result import Result
+from eqgames.metrics.registry import GAP_METRICS
 from eqgames.plots.canvas import Solutions, axes, by_name, legend, recorded, text
 from eqgames.plots.styles import styles
+from eqgames.solvers.flow_comparison import FlowComparison
 from eqgames.solvers.solution import Solution
+from eqgames.strategies.continuous import ImplicitDensity
 
 _AXES = {"steps": "steps", "time": "time", "seconds": "wall time (s), without compiling"}
 _MOST_GROWTH_SHOWN = 100
@@ -65,6 +69,30 @@ def convergence(
     return ax
 
 
+@checked
+def distance_to_flow(
+    comparisons: FlowComparison | Mapping[str, FlowComparison], *, ax: Axes | None = None
+) -> Axes:
+    """How far a discrete run is from its flow over time: the mean and its standard error.
+
+    Args:
+        comparisons: What `compare_with_flow` gives, or a dict of such by name.
+        ax: The axes to draw on.
+    """
+    curves = {}
+    for name, pair in by_name("comparisons", comparisons).items():
+        distance = recorded(pair.discrete, pair.distance)
+        time = recorded(pair.discrete, pair.time).max(axis=0)
+        curves[name] = _Curve(time, distance, np.isnan(distance[:, -1]))
+    ax = axes(ax)
+    for name, look in styles(curves).items():
+        _draw(ax, name, curves[name], look)
+    ax.set(xlabel="time", ylabel="distance from the flow")
+    ax.grid(alpha=0.25)
+    legend(ax)
+    return ax
+
+
 def _of_comparison(
     comparison: Comparison, metric: str | None, against: str
 ) -> tuple[dict[str, _Curve], str]:
@@ -93,8 +121,13 @@ def _of_solutions(
             'exploitability with `solve(..., metrics=["exploitability"])`.'
         )
     curves = {name: _curve(solution, metric, against) for name, solution in solutions.items()}
-    exact = metric != "exploitability" or all(history.exact for history in histories)
-    return curves, metric_label(metric, exact)
+    return curves, metric_label(metric, all(_is_exact(s, metric) for s in solutions.values()))
+
+
+def _is_exact(solution: Solution, metric: str) -> bool:
+    if metric == "distance":
+        return not any(isinstance(strategy, ImplicitDensity) for strategy in solution.profile)
+    return solution.history.exact if metric in GAP_METRICS else metric != "wasserstein_floor"
 
 
 def _curve(solution: Solution, metric: str, against: str) -> _Curve:

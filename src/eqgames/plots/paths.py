@@ -20,6 +20,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game
 from eqgames.plots.canvas import Solutions, axes, by_name, legend, recorded, text
 from eqgames.plots.styles import BLUE, GREY, VERMILION, styles
+from eqgames.solvers.flow_comparison import FlowComparison
 from eqgames.solvers.solution import Solution
 from eqgames.strategies.finite import Mixed
 
@@ -46,29 +47,27 @@ def trajectories(
 
 
 @checked
-def discrete_and_continuous(
-    discrete: Solution,
-    continuous: Solution,
+def discrete_and_flow(
+    comparison: FlowComparison,
     *,
     coordinates: Callable[..., Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A discrete run, with a mark at each record, over its flow. Both must record `"profile"`.
+    """The path of a discrete run, with a mark at each record, over that of its flow.
 
     Args:
-        discrete: A solution by `Discrete`.
-        continuous: A solution by `Continuous` from the same start.
+        comparison: What `compare_with_flow` gives.
         coordinates: As in `trajectories`.
         ax: The axes to draw on.
     """
-    runs = {"continuous": continuous, "discrete": discrete}
+    runs = {"flow": comparison.flow, "discrete": comparison.discrete}
     paths = {name: _paths(solution, coordinates or _plane) for name, solution in runs.items()}
     looks = {
-        "continuous": {"color": BLUE, "linewidth": 2},
+        "flow": {"color": BLUE, "linewidth": 2},
         "discrete": {"color": VERMILION, "linewidth": 0.8, "marker": ".", "markersize": 5},
     }
     ax = _draw(axes(ax), paths, looks)
-    return ax if coordinates else _label(ax, discrete.profile)
+    return ax if coordinates else _label(ax, comparison.flow.profile)
 
 
 @checked
