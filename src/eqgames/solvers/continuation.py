@@ -42,7 +42,7 @@ class Tracker(eqx.Module):
 
     @classmethod
     def start(cls, point: Point) -> Self:
-        """A tracker at a point of the curve, facing the way in which the last unknown grows."""
+        """A tracker one exact correction from the curve, facing the way the last unknown grows."""
         zero = jnp.zeros((), point.dtype)
         tangent = (jnp.arange(point.size) == point.size - 1).astype(point.dtype)
         return cls(point, tangent, zero, point, jnp.zeros((), jnp.int32), zero, zero)
@@ -69,9 +69,9 @@ class Tracker(eqx.Module):
         # A turned determinant or a sharp bend means that the guess is near another branch.
         same_branch = oriented & (jnp.linalg.norm(tangent) * _LEAST_COSINE < 1)
         close = error < _ACCEPTED_ERROR
-        accept = close & (same_branch | starting)
+        accept = (close & same_branch) | starting
         limit = jnp.where(predicted, _HOPELESS_ERROR, _CONTRACTION * self.last_error)
-        correct = ~close & (error < limit)
+        correct = ~accept & ~close & (error < limit)
 
         # The predictor's error grows with the square of the stride.
         growth = jnp.sqrt(_AIMED_ERROR / jnp.maximum(first_error, _AIMED_ERROR / 4))

@@ -19,6 +19,7 @@ _LEAST_PRIOR = -20.0
 _LEAST_LOGIT = -1000.0
 _PERTURBATION = 4.0
 _LARGEST_ROUNDING = 0.5
+_BEHIND_START = -1e-3
 _STEPS_PER_MOVE = 50
 
 
@@ -61,7 +62,8 @@ class LogitPath(AbstractSolver):
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> PathState:
         finite_game(self, game)
         moves = Moves(profile)
-        prior = jnp.maximum(_log_probs(moves, moves.pack(moves.logits())), _LEAST_PRIOR)
+        log_probs = jax.nn.log_softmax(moves.masked(moves.logits()))
+        prior = jnp.maximum(moves.pack(log_probs), _LEAST_PRIOR)
         zero = jnp.zeros((), jnp.int32)
         return PathState(Tracker.start(jnp.append(prior, 0)), prior, prior, zero, zero)
 
@@ -80,15 +82,11 @@ class LogitPath(AbstractSolver):
                 candidates = jnp.stack([moves.logits(), moves.unpack(_polish(tracker))])
                 old, new = jax.vmap(lambda logits: moves.exploitability(unit, logits))(candidates)
             profile = moves.with_logits(jnp.where(new < old, candidates[1], candidates[0]))
-            state = _go_on_or_restart(moves, state, tracker)
+            state = _go_on_or_restart(state, tracker)
         return Step(profile, state, jnp.ones(()), no_failure())
 
     def check_interval(self) -> int:
         return 10
-
-
-def _log_probs(moves: Moves, logits: Array) -> Array:
-    return moves.pack(jax.nn.log_softmax(moves.masked(moves.unpack(logits))))
 
 
 def _follow(game: AbstractFiniteGame, moves: Moves, state: PathState) -> Tracker:
@@ -117,7 +115,7 @@ def _polish(tracker: Tracker) -> Array:
     return jnp.maximum(point[:-1] + point[-1] * tangent[:-1] / tangent[-1], _LEAST_LOGIT)
 
 
-def _go_on_or_restart(moves: Moves, state: PathState, tracker: Tracker) -> PathState:
+def _go_on_or_restart(state: PathState, tracker: Tracker) -> PathState:
     rationality = tracker.anchor[-1]
     exhausted = rationality * jnp.finfo(rationality.dtype).eps > _LARGEST_ROUNDING
     restarts = state.restarts + 1
@@ -125,11 +123,10 @@ def _go_on_or_restart(moves: Moves, state: PathState, tracker: Tracker) -> PathS
     # A Weyl sequence: it spreads the priors evenly, and compiles faster than a random draw.
     strides = np.random.default_rng(0).random(state.prior.size).astype(rationality.dtype)
     noise = (restarts * strides) % 1
-    prior = _log_probs(moves, state.first_prior + _PERTURBATION * noise)
+    prior = state.first_prior + _PERTURBATION * noise
+    fresh = Tracker.start(jnp.append(prior, 0))
     return select(
-        tracker.is_stuck | (rationality < -0.5) | exhausted | circling,
-        PathState(
-            Tracker.start(jnp.append(prior, 0)), state.first_prior, prior, restarts, 0 * state.age
-        ),
+        tracker.is_stuck | (rationality < _BEHIND_START) | exhausted | circling,
+        PathState(fresh, state.first_prior, prior, restarts, jnp.zeros_like(state.age)),
         PathState(tracker, state.first_prior, state.prior, state.restarts, state.age + 1),
     )
