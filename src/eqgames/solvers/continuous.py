@@ -128,7 +128,8 @@ class Continuous(AbstractSolver):
         dt = jax.lax.stop_gradient(elapsed)
         stretch = 1 + (elapsed - dt) / jnp.where(dt > 0, dt, 1)
 
-        def field(time: Any, y: Array, args: None) -> Array:
+        @jax.jit  # Diffrax traces its field several times.
+        def field(y: Array) -> Array:
             velocities, code = flow.velocities(unravel(y[:-2].astype(vector.dtype)))
             return _with_alarm(stretch * ravel_pytree(velocities)[0], failure, code)
 
@@ -136,7 +137,7 @@ class Continuous(AbstractSolver):
         controller = self.stepsize_controller or default_controller(dt, resolution)
         size = jnp.where(failure == 0, self._first_size(dt, state.step_size, controller), dt)
         path = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
+            diffrax.ODETerm(lambda time, y, args: field(y)),
             self.solver,
             t0=jnp.zeros_like(dt),
             t1=dt,
