@@ -67,11 +67,14 @@ class _Walk:
         return None
 
     def convert(self) -> NormalFormGame | ExtensiveFormGame:
-        root = self.game.new_initial_state()
         one_shot = self.kind.information == self.spiel.GameType.Information.ONE_SHOT
-        if one_shot and root.is_simultaneous_node():
-            return self._table(root)
-        return ExtensiveFormGame(self._tree(root), title=str(self.game))
+        try:
+            root = self.game.new_initial_state()
+            if one_shot and root.is_simultaneous_node():
+                return self._table(root)
+            return ExtensiveFormGame(self._tree(root), title=str(self.game))
+        except self.spiel.SpielError as error:
+            raise ValueError(f"`game` cannot be converted: {self.game} says: {error}") from None
 
     def _announce(self, nodes: int) -> None:
         self.nodes += nodes

@@ -39,7 +39,7 @@ def _encodings(data: bytes) -> tuple[str, ...]:
 
 def decode(data: bytes) -> str:
     """The text of a file, whatever its encoding and line ends."""
-    encodings = _encodings(data)
+    encodings, data_before = _encodings(data), b""
     for encoding in encodings:
         try:
             text = data.decode(encoding).lstrip("\ufeff").removesuffix("\x1a")

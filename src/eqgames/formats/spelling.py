@@ -1,6 +1,7 @@
 """Writing the strings and numbers of which Gambit's formats are made."""
 
 import decimal
+import math
 import re
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -8,6 +9,8 @@ from fractions import Fraction
 import numpy as np
 
 _BEFORE_QUOTES = re.compile(r'(\\+)("|\Z)?|(")')
+_DENOMINATOR = math.lcm(*range(1, 21), 100)
+"""A payoff is written as a rational if its denominator divides this."""
 
 
 def _escape(match: re.Match[str]) -> str:
@@ -36,10 +39,11 @@ def number(value: float, dtype: np.dtype) -> str:
         return str(int(value))
     narrow = dtype.type if float(dtype.type(value)) == value else np.float64
     text = str(narrow(value)).replace("e+", "e")
-    if len(text) > np.finfo(narrow).precision:
-        fraction = Fraction(value).limit_denominator(1000)
-        if len(str(fraction)) < len(text) and narrow(float(fraction)) == value:
-            return str(fraction)
+    if abs(value) < 1e6:
+        numerator = round(value * _DENOMINATOR)
+        if narrow(numerator / _DENOMINATOR) == value:
+            fraction = str(Fraction(numerator, _DENOMINATOR))
+            return fraction if len(fraction) + 2 < len(text) else text
     return text
 
 

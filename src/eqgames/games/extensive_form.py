@@ -20,7 +20,8 @@ from eqgames.strategies.sequences import lookup
 class ExtensiveFormGame(AbstractFiniteGame):
     """A game tree with perfect recall. Strategies are `Behavioral`.
 
-    Information sets and terminal nodes are numbered in depth-first order.
+    Information sets and terminal nodes are numbered in depth-first order. Forgetting is harmless
+    where a player has only one action, so such an information set is split, not refused.
 
     Args:
         root: The first node: a `Decision`, `Chance` or `Terminal`.

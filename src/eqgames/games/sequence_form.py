@@ -48,13 +48,14 @@ class _Entry(NamedTuple):
 class SequenceForm:
     """Everything about a tree but its payoffs. Equal trees share compiled code."""
 
-    sequences: tuple[Sequences, ...]
-    infosets: tuple[tuple[Infoset, ...], ...]
-    leaf_sequences: Frozen
+    # Equinox prints a dataclass field by field, and these are as large as the tree.
+    sequences: tuple[Sequences, ...] = dataclasses.field(repr=False)
+    infosets: tuple[tuple[Infoset, ...], ...] = dataclasses.field(repr=False)
+    leaf_sequences: Frozen = dataclasses.field(repr=False)
     """For each player and terminal node, the player's sequence that leads there."""
-    leaf_chances: Frozen
+    leaf_chances: Frozen = dataclasses.field(repr=False)
     """For each terminal node, the product of the chance probabilities on the way."""
-    outline: tuple[_Entry, ...]
+    outline: tuple[_Entry, ...] = dataclasses.field(repr=False)
     """Each node's kind and names, depth first, from which `unflatten` rebuilds the tree."""
     digest: str
 
@@ -64,29 +65,30 @@ class SequenceForm:
     def __hash__(self) -> int:
         return hash(self.digest)
 
-    def __repr__(self) -> str:
-        return f"SequenceForm(nodes={len(self.outline)}, digest={self.digest})"
-
 
 class _Recall:
     """One player's information sets, numbered as they are first met."""
 
     def __init__(self, player_name: str) -> None:
         self.player_name = player_name
+        self.actions: dict[Hashable, tuple[str, ...]] = {}
         self.numbers: dict[Hashable, int] = {}
         self.infosets: list[Infoset] = []
         self.previous: list[_Move] = []
 
     def visit(self, node: Decision, previous: _Move) -> int:
-        number = self.numbers.setdefault(node.infoset, len(self.numbers))
-        if number == len(self.infosets):
-            self.infosets.append((node.name, node.actions))
-            self.previous.append(previous)
-        if self.infosets[number][1] != node.actions:
+        actions = self.actions.setdefault(node.infoset, node.actions)
+        if actions != node.actions:
             raise ValueError(
-                f"The {self._place(node)} has actions {self.infosets[number][1]} at one node and "
+                f"The {self._place(node)} has actions {actions} at one node and "
                 f"{node.actions} at another: give all its nodes the same actions, in one order."
             )
+        # With nothing to choose, knowing more changes nothing: split the set instead of refusing.
+        key = node.infoset, previous if len(actions) == 1 else None
+        number = self.numbers.setdefault(key, len(self.numbers))
+        if number == len(self.infosets):
+            self.infosets.append((node.name, actions))
+            self.previous.append(previous)
         if self.previous[number] != previous:
             error = ImperfectRecallError(
                 f"The game has imperfect recall: the {self._place(node)} is reached after different "
@@ -150,8 +152,11 @@ def _known(vector: Any) -> tuple[float, ...]:
 def _digest(outline: list[_Entry], infosets: tuple[tuple[Infoset, ...], ...]) -> str:
     # Parts are numbered, so that a long name costs its length once however many nodes share it.
     parts: dict[Hashable, int] = {}
-    numbers = [parts.setdefault(part, len(parts)) for entry in outline for part in entry]
-    text = ascii((numbers, list(parts), infosets))
+    numbers = [
+        [parts.setdefault(part, len(parts)) for entry in entries for part in entry]
+        for entries in (outline, *infosets)
+    ]
+    text = ascii((numbers, list(parts)))
     return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
 
 
