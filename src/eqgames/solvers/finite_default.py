@@ -4,11 +4,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from eqgames.core.types import PerPlayer
+from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.finite import AbstractFiniteGame
 from eqgames.solvers.logit_path import LogitPath
+from eqgames.solvers.moves import Moves
 from eqgames.solvers.plan import Plan
 from eqgames.solvers.regret_matching import RegretMatching
+from eqgames.solvers.wrappers.best_so_far import BestSoFar
 
 # A step of the path factors a matrix of moves x moves, and reads each payoff once for each move.
 _MOST_MOVES = 1024
@@ -23,10 +25,16 @@ def finite_plan(game: AbstractFiniteGame) -> Plan:
     if moves <= _MOST_MOVES and moves * payoffs <= _MOST_READS:
         steps = 2_000 + 100 * moves
         return Plan(LogitPath(), steps, _share_of_range(game, 1e-9 / len(players), 1e-5))
-    return Plan(RegretMatching(), 20_000, _share_of_range(game, 1e-6, 1e-5))
+    solver = BestSoFar(RegretMatching(), metric=_relative_exploitability, every=100)
+    return Plan(solver, 20_000, _share_of_range(game, 1e-6, 1e-5))
+
+
+def _relative_exploitability(game: AbstractFiniteGame, profile: Profile, key: Key) -> Scalar:
+    moves = Moves(profile)
+    return moves.exploitability(game.normalised(), moves.logits())
 
 
 @eqx.filter_jit
 def _share_of_range(game: AbstractFiniteGame, in_float64: float, in_float32: float) -> PerPlayer:
-    low, high = game.payoff_bounds()
+    low, high = jax.lax.stop_gradient(game.payoff_bounds())
     return (high - low) * (in_float64 if low.dtype == jnp.float64 else in_float32)

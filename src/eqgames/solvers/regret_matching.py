@@ -33,13 +33,33 @@ class MatchingState(eqx.Module):
 
 
 class RegretMatching(AbstractSolver):
-    r"""DOC"""
+    r"""Predictive regret matching⁺ at each information set of a finite game: predictive CFR⁺.
+
+    With $r$ the counterfactual regrets of the current strategy, players in turn update
+
+    $$R \gets [R + r]^+, \qquad x \propto [R + \alpha r]^+$$
+
+    (Tammelin, 2014; Farina, Kroer and Sandholm, 2021), and the answer is a weighted average of
+    their realisation plans. A step is linear in the size of the game and needs no learning rate.
+    The answer converges in two-player zero-sum games; in others it may not.
+
+    Args:
+        optimism: $\alpha$, how far the latest regrets are expected to recur. CFR⁺ has 0.
+        recency: Step $t$ has a weight of about $t$ to this power in the average. CFR⁺ has 1.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        solution = eqg.solve(eqg.get_game("kuhn2"), eqg.RegretMatching(), key=jr.key(0), tol=1e-4)
+        ```
+    """
 
     optimism: Scalar
     recency: Scalar
 
     @checked
-    def __init__(self, *, optimism: Number = 1.0, recency: Number = 2.0) -> None:
+    def __init__(self, *, optimism: Number = 0.25, recency: Number = 4.0) -> None:
         self.optimism = hyperparameter("optimism", optimism, sign="non-negative")
         self.recency = hyperparameter("recency", recency, sign="non-negative")
 
@@ -72,6 +92,7 @@ class RegretMatching(AbstractSolver):
                 payoffs = moves.join_payoffs(unit.plan_payoffs(tuple(plans))[turn])
             learners.append(self._learn(moves, learner, payoffs, steps))
             plans[turn] = moves.split_plan(learners[-1].plan)
+        # The iterate stays in the state: a round trip through logits would slow every step.
         return Step(profile, MatchingState(tuple(learners), steps), jnp.ones(()), no_failure())
 
     def _learn(self, moves: Moves, learner: Learner, payoffs: Table, steps: Array) -> Learner:
