@@ -8,8 +8,10 @@ from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked
 from eqgames.core.types import Key, Profile
+from eqgames.games.actions import action_game_of
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game, fit_profile
+from eqgames.metrics.action_gap import action_gap
 from eqgames.metrics.ascent import ascent_gap
 from eqgames.metrics.gap import Gap
 
@@ -22,6 +24,8 @@ def gap_of(game: AbstractGame, profile: Profile, key: Key) -> Gap:
         exact = game.exact_regrets(profile)
         if exact is not None:
             return Gap(exact, jnp.zeros_like(exact), jnp.array(True), exact=True)
+        if (actions := action_game_of(game)) is not None:
+            return action_gap(actions, profile, key)
         return ascent_gap(game, profile, key)
 
 

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,8 @@ from jaxtyping import Array
 from eqgames.core.checks import checked, count, is_traced
 from eqgames.core.frozen import Frozen
 from eqgames.core.types import Count, Key, Number
+
+_Map = Callable[[Array], Array]
 
 
 class AbstractSpace(eqx.Module):
@@ -80,6 +83,10 @@ def _like(actions: Array, constant: Any) -> Array:
 def _interior(fractions: Array) -> Array:
     margin = jnp.finfo(fractions.dtype).eps
     return jnp.clip(fractions, margin, 1 - margin)
+
+
+def _exponential(fractions: Array) -> Array:
+    return -jnp.log1p(-_interior(fractions))
 
 
 class Box(AbstractSpace):
@@ -148,26 +155,25 @@ class Box(AbstractSpace):
         over = (actions >= _like(actions, self.high)) & (direction > 0)
         return jnp.where(under | over, 0, direction)
 
-    def _place(self, share: Array, distance: Array, free: Array) -> Array:
+    def _place(self, values: Array, share: _Map, distance: _Map, free: _Map) -> Array:
         """A share of the width, a distance from the only bound, or a free value: as fits."""
         below, above = np.isfinite(self.low), np.isfinite(self.high)
         low, high = np.where(below, self.low, 0), np.where(above, self.high, 0)
-        actions = _like(share, np.where(below, low, high))
-        for factor, value in (
+        actions = _like(values, np.where(below, low, high))
+        for factor, placed in (
             ((below & above) * (high - low), share),
             (below.astype(float) - above, distance),
             (~below & ~above, free),
         ):
             if factor.any():
-                actions += _like(share, factor) * value
+                actions += _like(values, factor) * placed(values)
         return self.project(actions)  # Rounding can pass the upper bound.
 
     def squash(self, values: Array) -> Array:
-        return self._place(jax.nn.sigmoid(values), jax.nn.softplus(values), values)
+        return self._place(values, jax.nn.sigmoid, jax.nn.softplus, lambda v: v)
 
     def from_unit_cube(self, fractions: Array) -> Array:
-        inside = _interior(fractions)
-        return self._place(fractions, -jnp.log1p(-inside), ndtri(inside))
+        return self._place(fractions, lambda f: f, _exponential, lambda f: ndtri(_interior(f)))
 
     def __repr__(self) -> str:
         return f"Box({self._low}, {self._high})"
@@ -214,7 +220,7 @@ class Simplex(AbstractSpace):
         return self.total * jax.nn.softmax(values, axis=-1)
 
     def from_unit_cube(self, fractions: Array) -> Array:
-        waits = -jnp.log1p(-_interior(fractions))
+        waits = _exponential(fractions)
         return self.total * waits / waits.sum(axis=-1, keepdims=True)
 
 
