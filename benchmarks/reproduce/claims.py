@@ -1,0 +1,156 @@
+"""The paper's claims, and the rules that turn measurements into verdicts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from benchmarks.reproduce.settings import BASELINES, NEURAL_GAMES, OPTIMIZERS, OURS
+
+FASTEST, BEST, ALONE = "converge fastest", "perform best", "converge, and the rest do not"
+CLAIMS = {
+    **dict.fromkeys(("saddle", "mp2", "rps3", "rps4", "kuhn2", "kuhn3"), FASTEST),
+    **dict.fromkeys(("mp3", "shapley"), ALONE),
+    **dict.fromkeys(NEURAL_GAMES, BEST),
+    "glicksberg-gross": FASTEST,
+}
+
+CONFIDENCE = 0.95
+FLOOR = 1e-6
+CONVERGED = 0.05
+LONG_ENOUGH = 20_000
+PROGRESS = 0.5
+
+RULES = f"""\
+Each claim is tested four times: for BRF and for BRE, under SGD and under Adam, against the
+baselines under the same optimiser ({", ".join(BASELINES)}).
+
+- **Perform best**: the final metric is below every baseline's.
+- **Converge fastest**: so is the metric's geometric mean over the run, which is the area under the
+  curve on a log scale. Values under {FLOOR:g} count as {FLOOR:g}, where float32 runs out.
+- **Converge, and the rest do not**: the final mean is at most {CONVERGED:.0%} of the first, with no
+  diverged trial, and no baseline's is.
+
+"Below" is a one-sided paired t-test over the trials at {CONFIDENCE:.0%}. A test is *yes* if the
+method is below every baseline, *no* if some baseline is below it, and otherwise *unresolved*. A
+method with a diverged trial loses to one with none. A run of under {LONG_ENOUGH:,} steps is
+*too short* if it has one trial, or if no method gets to {PROGRESS:.0%} of the first value.
+
+A claim **holds** if all four tests are yes, **holds under a condition** if some are, and
+**does not hold** if all four are no. A verdict from under {LONG_ENOUGH:,} steps is *provisional*:
+it describes the start of training, and a longer run can overturn it.
+"""
+
+
+class Finding(NamedTuple):
+    answer: str
+    rival: str = ""
+    """The baseline that decided against the claim, or left it open."""
+
+    def __str__(self):
+        return f"{self.answer} ({self.rival})" if self.rival else self.answer
+
+
+def _scores(claim, performance):
+    if claim == FASTEST:
+        return np.exp(np.log(np.maximum(performance.values[:, 1:], FLOOR)).mean(axis=1))
+    return performance.values[:, -1]
+
+
+def _lead(claim, ours, rival):
+    """1 if `ours` is clearly below `rival`, -1 if clearly above, else 0."""
+    if ours.diverged.any() or rival.diverged.any():
+        return int(rival.diverged.any()) - int(ours.diverged.any())
+    margins = _scores(claim, rival) - _scores(claim, ours)
+    margins = margins[np.isfinite(margins)]
+    if len(margins) < 2:
+        return 0
+    noise = stats.t.ppf(CONFIDENCE, len(margins) - 1) * stats.sem(margins)
+    return int(np.sign(margins.mean())) if abs(margins.mean()) > noise else 0
+
+
+def _reaches(performance, share):
+    return not performance.diverged.any() and performance.mean[-1] <= share * performance.mean[0]
+
+
+def too_short(methods):
+    """Whether the run was cut off before it could tell the methods apart."""
+    ran = [performance for performance in methods.values() if performance.refusal is None]
+    if ran[0].steps[-1] >= LONG_ENOUGH:
+        return False
+    return len(ran[0].result) < 2 or not any(_reaches(method, PROGRESS) for method in ran)
+
+
+def judge(claim, ours, methods):
+    """The claim for one of our methods, given each method's performance under one optimiser."""
+    rivals = [name for name in BASELINES if name in methods and methods[name].refusal is None]
+    if ours not in methods or not rivals:
+        return Finding("not run")
+    if too_short(methods):
+        return Finding("too short")
+    rivals.sort(key=lambda name: np.nan_to_num(_scores(claim, methods[name]).mean(), nan=np.inf))
+    if claim == ALONE:
+        if not _reaches(methods[ours], CONVERGED):
+            return Finding("no", "does not converge")
+        also = [name for name in rivals if _reaches(methods[name], CONVERGED)]
+        return Finding("no", f"{also[0]} converges too") if also else Finding("yes")
+    leads = {name: _lead(claim, methods[ours], methods[name]) for name in rivals}
+    strongest = min(rivals, key=leads.get)
+    if leads[strongest] > 0:
+        return Finding("yes")
+    return Finding("no" if leads[strongest] < 0 else "unresolved", strongest)
+
+
+def findings(game, comparisons):
+    """The four tests of the game's claim, by our method and the optimiser."""
+    return {
+        (ours, optimizer): judge(CLAIMS[game], ours, comparisons[optimizer].methods)
+        for ours in OURS
+        for optimizer in OPTIMIZERS
+    }
+
+
+def verdict(tests, steps):
+    """What the four tests add up to."""
+    answers = {finding.answer for finding in tests.values()}
+    if answers <= {"too short", "not run"}:
+        return "too short to judge" if "too short" in answers else "not run"
+    if answers == {"yes"}:
+        text = "**holds**"
+    elif answers == {"no"}:
+        text = "**does not hold**"
+    elif "yes" in answers:
+        passed = [cell for cell, finding in tests.items() if finding.answer == "yes"]
+        text = f"**holds under a condition**: {_condition(passed)}"
+    else:
+        text = "not shown"
+    return text if steps >= LONG_ENOUGH else f"{text} (provisional)"
+
+
+def _condition(passed):
+    under = {ours: [o for method, o in passed if method == ours] for ours in OURS}
+    if under["BRF"] == under["BRE"]:
+        return f"with {under['BRF'][0]}"
+    return "; ".join(
+        ours if len(optimizers) == len(OPTIMIZERS) else f"{ours} with {optimizers[0]}"
+        for ours, optimizers in under.items()
+        if optimizers
+    )
+
+
+def sla_on_mnist(comparisons):
+    """The paper leaves SLA out of its MNIST figure, as it diverged. What happened here?"""
+    runs = {optimizer: comparison["SLA"] for optimizer, comparison in comparisons.items()}
+    counts = " and ".join(
+        f"{run.diverged.sum()} of {len(run.result)} trials with {optimizer}"
+        for optimizer, run in runs.items()
+    )
+    diverged = [optimizer for optimizer, run in runs.items() if run.diverged.any()]
+    steps = runs["SGD"].steps[-1]
+    if len(diverged) == len(runs):
+        text = "**holds**"
+    elif diverged:
+        text = f"**holds under a condition**: with {diverged[0]}"
+    else:
+        text = "**does not hold**" if steps >= LONG_ENOUGH else "too short to judge"
+    return f"That SLA diverges on MNIST: {text}. In {steps:,} steps it diverged in {counts}."

@@ -1,0 +1,105 @@
+"""Each game's figures: the curves, and a panel for each method of what it learned."""
+
+import io
+import math
+
+import jax.random as jr
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+import eqgames as eqg
+from benchmarks.reproduce.cells import build_game, portrait_size
+from benchmarks.reproduce.settings import OPTIMIZERS, SEED
+from eqgames import plots
+
+_COLUMNS = 7
+
+
+def save(figure, path):
+    """Write a PNG with a palette, which is a third of the size."""
+    drawn = io.BytesIO()
+    figure.savefig(drawn, dpi=100)
+    Image.open(drawn).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path)
+
+
+@mpl.rc_context({"font.size": 9})
+def draw(run, folder):
+    """Write the game's figures, and give each file's caption by its name."""
+    experiment = run.experiment
+    figures = {"curves": (_curves(run), "each method's mean and standard error")}
+    if experiment.game == "saddle" or portrait_size(experiment):
+        what = "path" if experiment.game == "saddle" else "final samples"
+        figures["panels"] = (_panels(run), f"each method's {what} in the first trial")
+    captions = {}
+    for kind, (figure, caption) in figures.items():
+        name = f"reproduce-{experiment.game}-{kind}.png"
+        save(figure, folder / name)
+        captions[name] = f"{experiment.title}: {caption}"
+    return captions
+
+
+def _curves(run):
+    figure = Figure((9.6, 6.8), layout="constrained")
+    figure.suptitle(f"{run.experiment.title}: {_length(run.experiment)}")
+    rows = figure.subplots(len(OPTIMIZERS), 2, sharey="row")
+    floor = run.cells["SGD", "SG"].about["floor"]
+    for (optimizer, comparison), (left, right) in zip(run.comparisons.items(), rows, strict=True):
+        if floor is not None:
+            for ax in (left, right):
+                ax.axhline(floor, color="0.8", linewidth=4, label="two real samples")
+        plots.convergence(comparison, ax=left).legend().remove()
+        plots.convergence(comparison, against="seconds", ax=right).set_ylabel("")
+        left.set_title(optimizer, loc="left", fontweight="bold")
+    return figure
+
+
+def _length(experiment):
+    trials = "1 trial" if experiment.trials == 1 else f"{experiment.trials} trials"
+    return f"{trials} of {experiment.steps:,} steps"
+
+
+def _panels(run):
+    experiment = run.experiment
+    data = None
+    if experiment.game.startswith("gan-"):
+        data = build_game(experiment).sample_data(jr.key(SEED), portrait_size(experiment))
+    names = [m for m in experiment.methods if run.cells["SGD", m].performance.refusal is None]
+    names = names if data is None else ["data", *names]
+    columns = _COLUMNS if len(names) % 6 else 6
+    rows = math.ceil(len(names) / columns)
+    figure = Figure((9.6, 0.3 + len(OPTIMIZERS) * (0.3 + 1.55 * rows)), layout="constrained")
+    figure.suptitle(f"{experiment.title}: the first trial, after {experiment.steps:,} steps")
+    projection = "3d" if experiment.game == "gan-cube" else None
+    for optimizer, block in zip(OPTIMIZERS, figure.subfigures(len(OPTIMIZERS)), strict=True):
+        block.suptitle(optimizer, fontweight="bold")
+        for place, name in enumerate(names, start=1):
+            ax = block.add_subplot(rows, columns, place, projection=projection)
+            cell = run.cells.get((optimizer, name))
+            _panel(ax, experiment.game, name, data if cell is None else cell.portrait, data)
+            ax.legend([], []).remove()
+            failed = cell is not None and cell.performance.diverged[0]
+            ax.set(title=name + " (diverged)" * int(failed), xlabel="", ylabel="")
+    return figure
+
+
+def _panel(ax, game, name, portrait, data):
+    if game == "saddle":
+        ax.plot(*portrait.T, **plots.style(name) | {"linewidth": 1})
+        ax.plot(*portrait[0], "o", color=plots.style(name)["color"], markerfacecolor="white")
+        ax.plot(0, 0, "+", color="black")
+        reach = 1.6 * np.hypot(*portrait[0])
+        ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    elif game == "glicksberg-gross":
+        plots.cdf({name: portrait}, exact=eqg.glicksberg_gross_cdf, ax=ax)
+        ax.set(xlim=(-0.03, 1.03), xticks=(0, 1), yticks=(0, 1))
+    elif game == "gan-mnist":
+        plots.images(portrait, ax=ax)
+    else:
+        plots.samples({name: portrait}, data=data, ax=ax)
+        if name == "data":
+            ax.lines[-1].remove()
+        for axis in "xyz"[: portrait.shape[1]]:
+            ax.set(**{f"{axis}lim": (-1.6, 1.6), f"{axis}ticks": []})
+        ax.set_aspect("equal")

@@ -1,0 +1,56 @@
+"""From the finished cells to every figure and table that the docs show."""
+
+import json
+from typing import NamedTuple
+
+import eqgames as eqg
+from benchmarks.reproduce import cells, claims, figures, tables
+from benchmarks.reproduce.settings import OPTIMIZERS, SIZES, TITLES, Experiment
+
+
+class Finished(NamedTuple):
+    """A game whose cells have all been run."""
+
+    experiment: Experiment
+    cells: dict
+    """By optimiser and method."""
+
+    @property
+    def comparisons(self):
+        """By optimiser."""
+        exact = next(iter(self.cells.values())).about["exact"]
+        return {
+            optimizer: eqg.Comparison(
+                {m: self.cells[optimizer, m].performance for m in self.experiment.methods},
+                self.experiment.metric,
+                exact,
+            )
+            for optimizer in OPTIMIZERS
+        }
+
+
+def write_report(size, runs, results, pictures):
+    """Report the games that are finished, and name those that are not."""
+    finished = {}
+    for experiment in sorted(SIZES[size], key=lambda e: list(TITLES).index(e.game)):
+        found = {cell: cells.load(runs, experiment, *cell) for cell in experiment.cells}
+        if None not in found.values():
+            finished[experiment.game] = Finished(experiment, found)
+    if not finished:
+        raise SystemExit(f"No game in {runs} is finished, so there is nothing to report.")
+
+    results.mkdir(parents=True, exist_ok=True)
+    pictures.mkdir(parents=True, exist_ok=True)
+    drawn = {game: figures.draw(run, pictures) for game, run in finished.items()}
+    pages = {
+        "claims.md": tables.claims_page(finished),
+        "rules.md": claims.RULES,
+        "games.md": tables.games_page(finished, drawn),
+        "setup.md": tables.setup_page(size, finished),
+        "summary.csv": tables.summary_csv(finished),
+        "setup.json": json.dumps(tables.setup(size, finished), indent=1) + "\n",
+    }
+    for name, text in pages.items():
+        (results / f"reproduce_{name}").write_text(text, encoding="utf-8")
+    print(pages["claims.md"])
+    print(f"Tables are in {results}, and figures in {pictures}.")
