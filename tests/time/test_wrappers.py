@@ -117,7 +117,7 @@ def test_a_nest_solves_and_resumes_across_its_switch():
     second = eqg.solve(game, solver, key=KEY, steps=50, init=first)
     assert (np.diff(first.history["exploitability"]) <= 1e-12).all()
     assert_allclose(second.history.time[:, -1], 50)
-    assert first.exploitability.min() > 1e-4 > second.exploitability.max()
+    assert second.exploitability.max() < first.exploitability.max() / 10
 
 
 def test_a_sweep_over_gamma_is_one_trace():

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
+from scipy.linalg import null_space
 
 from eqgames.core.trees import add_scaled, trained
 from eqgames.core.types import Code, Key, Tree
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
+from eqgames.games.calculus import simultaneous_gradient
 from eqgames.solvers.flow import confined, shaped_like
 
 _COLUMNS_AT_ONCE = 64
@@ -25,8 +27,8 @@ class Linearisation(NamedTuple):
 
     value: Any
     jacobian: Any
-    free: Any
-    """The projection onto the directions that no constraint holds."""
+    pressed: Any
+    """The projection onto the directions in which a player's gradient meets a constraint."""
     visible: Any
     """A matrix whose null space holds the directions that change nobody's play."""
     is_memory: Any
@@ -48,7 +50,9 @@ class Linearisation(NamedTuple):
         invisible = _null_space(self.visible, 1e-5)
         # A method that reads logits, as BRF's network does, may respond to an invisible change.
         idle = invisible @ _null_space(jacobian @ invisible, self.rounding)
-        basis = _null_space(np.vstack([np.eye(len(jacobian)) - self.free, idle.T]), 1e-3)
+        pressed = _null_space(np.eye(len(jacobian)) - self.pressed, 0.5)
+        held = pressed @ _null_space(jacobian.T @ pressed, self.rounding)
+        basis = null_space(np.hstack([idle, held]).T, rcond=1e-3)
         scaled = np.reshape(row_factors, (-1, 1)) * jacobian
         return np.linalg.eigvals(basis.T @ scaled @ basis).astype(complex)
 
@@ -88,20 +92,30 @@ def linearise(
 
     def flat_rate(at: Array) -> tuple[Array, Code]:
         velocities, code = rate(eqx.combine(unravel(at), untrained))
-        return _flat(shaped_like(point, velocities)), code
+        return _flat(confined(variables, shaped_like(point, velocities))), code
 
     value, push, code = jax.linearize(flat_rate, vector, has_aux=True)
-    value, restrict = jax.linearize(lambda v: _flat(confined(variables, unravel(v))), value)
+    pressure = _flat(_pressure(game, variables, key))
+    _, block = jax.linearize(lambda v: v - _flat(confined(variables, unravel(v))), pressure)
     # At zero logits no probability underflows, so every visible change shows.
     _, show = jax.linearize(lambda at: _flat(_play(unravel(at))), jnp.zeros_like(vector))
     identity = jnp.eye(len(vector), dtype=vector.dtype)
-    matrices = (jax.lax.map(f, identity, batch_size=_COLUMNS_AT_ONCE).T for f in (push, restrict, show))
+    matrices = (jax.lax.map(f, identity, batch_size=_COLUMNS_AT_ONCE).T for f in (push, block, show))
     is_memory = jnp.arange(len(vector)) >= _flat((point.profile, point.learned)).size
     return Linearisation(value, *matrices, is_memory, code)  # pyright: ignore[reportCallIssue]
 
 
 def _flat(tree: Tree) -> Array:
     return ravel_pytree(tree)[0]
+
+
+def _pressure(game: AbstractGame, variables: Variables, key: Key) -> Variables:
+    """Each player's own gradient; also for what is learned, if that is a second profile."""
+    point, gradient = trained(variables), simultaneous_gradient(game, variables.profile, key)
+    twin = jax.tree.structure(point.learned) == jax.tree.structure(gradient)
+    if not twin or _flat(point.learned).size != _flat(gradient).size:
+        return shaped_like(point, Variables(gradient))
+    return shaped_like(point, Variables(gradient, gradient))
 
 
 def _play(point: Variables) -> Variables:

@@ -9,14 +9,21 @@ from eqgames.core.trees import float_dtype
 from eqgames.core.types import Count, Key, Number, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, Step
+from eqgames.solvers.wrappers.branch import branch
 from eqgames.strategies.base import mix
+
+# Late steps change an average by less than float32 can hold, so they are gathered in blocks.
+_BLOCK = 512
 
 
 class AveragedState(eqx.Module):
-    """The wrapped solver's state, and the average of its answers."""
+    """The wrapped solver's state, and the average of its answers in two parts."""
 
     inner: Tree
-    average: Profile
+    settled: Profile
+    recent: Profile
+    share: Scalar
+    """The weight of `recent`, the average over the current block."""
 
 
 class Averaged(AbstractSolver):
@@ -54,7 +61,8 @@ class Averaged(AbstractSolver):
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> AveragedState:
         inner = self.solver.init(game, profile, key)
-        return AveragedState(inner, self.solver.answer(game, profile, inner))
+        start = self.solver.answer(game, profile, inner)
+        return AveragedState(inner, start, start, jnp.zeros((), float_dtype(profile)))
 
     def step(
         self,
@@ -67,12 +75,18 @@ class Averaged(AbstractSolver):
         step = self.solver.step(game, profile, state.inner, index, key)
         latest = self.solver.answer(game, step.profile, step.state)
         terms = jnp.maximum(index + 1 - self.after, 1)
-        weight = ((self.power + 1) / (terms + self.power)).astype(float_dtype(profile))
-        average = mix(state.average, latest, weight)
-        return Step(step.profile, AveragedState(step.state, average), step.elapsed, step.result)
+        weight = ((self.power + 1) / (terms + self.power)).astype(state.share.dtype)
+        settled, share = branch(
+            index % _BLOCK == 0,
+            lambda: (self.answer(game, profile, state), jnp.zeros_like(state.share)),
+            lambda: (state.settled, state.share),
+        )
+        share += weight * (1 - share)
+        state = AveragedState(step.state, settled, mix(state.recent, latest, weight / share), share)
+        return Step(step.profile, state, step.elapsed, step.result)
 
     def answer(self, game: AbstractGame, profile: Profile, state: AveragedState) -> Profile:
-        return state.average
+        return mix(state.settled, state.recent, state.share)
 
     def check_interval(self) -> int:
         return self.solver.check_interval()
