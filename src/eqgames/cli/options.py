@@ -9,10 +9,10 @@ from pathlib import Path
 import jax
 import optax
 
-import eqgames
 from eqgames.catalog import finite
 from eqgames.catalog.registry import GAMES, get_game
 from eqgames.core.checks import choice
+from eqgames.formats.files import load_game
 from eqgames.games.base import AbstractGame
 
 OPTIMIZERS: dict[str, tuple[str, Callable[[float], optax.GradientTransformation]]] = {
@@ -59,14 +59,21 @@ def add_game(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _is_file(word: str) -> bool:
+    path = Path(word)
+    return word.lower() not in GAMES and bool(path.exists() or path.suffix or path.name != word)
+
+
+def is_finite(word: str) -> bool:
+    """Whether `GAME` is a finite game, told without starting JAX."""
+    return _is_file(word) or word.lower() in finite.NAMED
+
+
 @contextlib.contextmanager
 def opened_game(word: str) -> Iterator[AbstractGame]:
     """The game that a name or a path gives. Inside the block, a finite game has float64."""
-    path = Path(word)
-    is_file = word.lower() not in GAMES and (path.exists() or path.suffix or path.name != word)
-    is_finite = is_file or word.lower() in finite.NAMED
-    with jax.enable_x64(True) if is_finite else contextlib.nullcontext():
-        yield eqgames.load_game(path) if is_file else get_game(word)
+    with jax.enable_x64(True) if is_finite(word) else contextlib.nullcontext():
+        yield load_game(word) if _is_file(word) else get_game(word)
 
 
 def add_optimizer(parser: argparse.ArgumentParser) -> None:

@@ -7,12 +7,13 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from eqgames.cli import listing, solve
+from eqgames.cli import compare, listing, solve
 from eqgames.core.checks import choice
 from eqgames.core.text import printable
 
 _COMMANDS = {
     "solve": (solve, "find an equilibrium of a game, and measure its gap"),
+    "compare": (compare, "run several methods on a game from the same start"),
     "list": (listing, "list the games, methods and optimisers"),
 }
 _MISTAKE, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141

@@ -1,13 +1,19 @@
 """`eqgames solve`."""
 
 import argparse
+import contextlib
+import os
 import sys
+from pathlib import Path
 
+import jax
 import jax.random as jr
 
 from eqgames.cli import options, report
 from eqgames.dynamics.registry import get_dynamics
+from eqgames.solvers.arguments import TRIALS_TO_FILL_LANES
 from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.chunks import SolveInterrupted
 from eqgames.solvers.discrete import Discrete
 from eqgames.solvers.solve import solve
 
@@ -27,27 +33,65 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trials", metavar="N", type=options.whole, help="independent runs (default: 1)")
     add("--seed", metavar="N", type=options.seed, default=0, help="the random seed (default: 0)")
     add("--tol", metavar="GAP", type=options.non_negative, help="stop at this exploitability")
+    add(
+        "--checkpoint",
+        metavar="PATH",
+        type=Path,
+        help="keep the work in this file; the same command goes on from it",
+    )
+    add(
+        "--devices",
+        metavar="N",
+        type=options.whole,
+        help="the cores or accelerators to use (default: as many as the trials can keep busy)",
+    )
+    add("--group-size", metavar="N", type=options.whole, help="the most trials at once a device")
     options.add_cache(parser)
     add("--json", action="store_true", help="print one JSON object instead of text")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Solve the game and print the outcome."""
+    """Solve the game and print the outcome; after Ctrl-C, the outcome so far."""
     options.use_cache(arguments.cache)
+    devices = _devices(arguments)
+    write = report.as_json if arguments.json else report.as_text
     with options.opened_game(arguments.game) as game:
-        solution = solve(
-            game,
-            _solver(arguments),
-            key=jr.key(arguments.seed),
-            steps=arguments.steps,
-            trials=arguments.trials,
-            tol=arguments.tol,
-            metrics=[],
-            progress=sys.stderr.isatty(),
-        )
-        write = report.as_json if arguments.json else report.as_text
+        try:
+            solution = solve(
+                game,
+                _solver(arguments),
+                key=jr.key(arguments.seed),
+                steps=arguments.steps,
+                trials=arguments.trials,
+                tol=arguments.tol,
+                metrics=None if arguments.checkpoint else [],
+                progress="auto",
+                checkpoint=arguments.checkpoint,
+                devices=devices,
+                group_size=arguments.group_size,
+            )
+        except SolveInterrupted as interruption:
+            print(write(arguments.game, game, interruption.solution))
+            if arguments.checkpoint:
+                print("eqgames: the same command goes on from the checkpoint.", file=sys.stderr)
+            raise
         print(write(arguments.game, game, solution))
     return 0
+
+
+def _devices(arguments: argparse.Namespace) -> int | None:
+    """How many devices to use, having made that many of the CPU's cores."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # A core steps a few trials of a finite game as fast as one, in its vector lanes.
+    per_device = TRIALS_TO_FILL_LANES if options.is_finite(arguments.game) else 1
+    useful = arguments.devices or (arguments.trials or 1) // per_device
+    if useful <= 1:
+        return None
+    with contextlib.suppress(RuntimeError):  # JAX has started, and its devices are settled.
+        jax.config.update("jax_num_cpu_devices", min(useful, cores or 1))
+    if (arguments.devices or 0) > jax.device_count():
+        raise ValueError(f"`--devices` is at most {jax.device_count()} here, not {useful}.")
+    return min(useful, jax.device_count()) if jax.device_count() > 1 else None
 
 
 def _solver(arguments: argparse.Namespace) -> AbstractSolver | None:

@@ -1,5 +1,6 @@
 """What each player does, with the game's names: first as plain data, then as lines."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from eqgames.core.trees import trained
 from eqgames.core.types import Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame
+from eqgames.strategies.continuous import AbstractContinuousStrategy
 
 _SAMPLES = 4096
 _MOST_SHOWN = 8
@@ -39,6 +41,8 @@ def _infosets(game: AbstractFiniteGame, player: int, probs: Any) -> list[dict[st
 def _summary(strategy: Tree) -> dict[str, Any]:
     if eqx.is_array(strategy):
         return {"action": strategy.tolist()}
+    if isinstance(strategy, AbstractContinuousStrategy) and (support := strategy.support()):
+        return {"actions": support[0].tolist(), "probs": support[1].tolist()}
     if hasattr(strategy, "sample"):
         samples = np.asarray(strategy.sample(jr.key(0), _SAMPLES), float)
         return {"mean": samples.mean(axis=0).tolist(), "std": samples.std(axis=0).tolist()}
@@ -52,6 +56,8 @@ def strategy_lines(player: dict[str, Any]) -> Iterator[str]:
         yield from _infoset_lines(player["infosets"])
     elif "action" in player:
         yield f"  action {_numbers(player['action'])}"
+    elif "actions" in player:
+        yield from _support_lines(np.array(player["actions"]), np.array(player["probs"]))
     elif "mean" in player:
         yield f"  mean {_numbers(player['mean'])}, standard deviation {_numbers(player['std'])}"
     else:
@@ -73,6 +79,16 @@ def _infoset_lines(infosets: list[dict[str, Any]]) -> Iterator[str]:
         if len(shown) < len(moves):
             cells.append(f"({len(moves) - len(shown)} more: 0.0000)")
         yield "  " + "  ".join([name.ljust(width), *cells] if name else cells)
+
+
+def _support_lines(actions: np.ndarray, probs: np.ndarray) -> Iterator[str]:
+    """The actions in order, with those that print alike as one."""
+    totals: dict[str, float] = defaultdict(float)
+    for index in np.lexsort(actions.reshape(len(probs), -1).T[::-1]):
+        totals[_numbers(actions[index])] += probs[index]
+    shown = {action: prob for action, prob in totals.items() if f"{prob:.4f}" != "0.0000"}
+    width = max(map(len, shown), default=0)
+    yield from (f"  {action:{width}}  with probability {p:.4f}" for action, p in shown.items())
 
 
 def _numbers(values: Any) -> str:

@@ -1,37 +1,36 @@
 """The entry point: it checks its arguments and hands a job to the loop."""
 
+import math
+import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array
 
-from eqgames.core.checks import checked, choice, count, is_traced, real_array
+from eqgames.core.checks import checked, is_traced
+from eqgames.core.names import misfit, pour
 from eqgames.core.result import Result
-from eqgames.core.trees import tile
 from eqgames.core.types import Count, Key, Number, Profile
 from eqgames.games.base import AbstractGame
-from eqgames.games.finite import AbstractFiniteGame
-from eqgames.games.validation import check_game, fit_profile
-from eqgames.metrics.registry import GAP_METRICS, METRICS, Metric
-from eqgames.metrics.regrets import has_exact_gap
+from eqgames.games.validation import check_game
+from eqgames.solvers import arguments
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.chunks import run_in_chunks
+from eqgames.solvers.checkpoint import Checkpoint
+from eqgames.solvers.chunks import refuse_tracers, run_in_chunks
 from eqgames.solvers.default import default_plan
-from eqgames.solvers.loop import Job, begin, run_to_end, start_trials
+from eqgames.solvers.fingerprint import fingerprint
+from eqgames.solvers.loop import Job, Run, begin, finish, start_trials
+from eqgames.solvers.placement import place
 from eqgames.solvers.plan import Plan
-from eqgames.solvers.schedule import Schedule
 from eqgames.solvers.solution import Solution
 from eqgames.solvers.trial import Trial
 
 _DEFAULT_STEPS = 10_000
-_DEFAULT_RECORDS = 100
-_MOST_STEPS = 2**30  # Step numbers are int32.
-_TRIALS_TO_FILL_LANES = 8
 
 MetricChoice = str | Callable[..., Any]
 
@@ -49,12 +48,16 @@ def solve(
     check_every: Count | None = None,
     metrics: Mapping[str, MetricChoice] | Sequence[MetricChoice] | None = None,
     record_every: Count | None = None,
-    progress: bool = False,
+    progress: bool | Literal["auto"] = False,
+    checkpoint: str | os.PathLike | None = None,
+    devices: Count | Sequence[Any] | None = None,
+    group_size: Count | None = None,
 ) -> Solution:
     """Run a solver on a game, and measure how near to an equilibrium it got.
 
-    It is a pure function: it works under `jit`, `vmap` and `grad`, unless `progress` is set.
-    A step's randomness depends on the key, the trial and the step's number alone.
+    It is a pure function: it works under `jit`, `vmap` and `grad`, unless `progress` or
+    `checkpoint` is set. A step's randomness depends on the key, the trial and the step's number
+    alone, so those two do not change the answer, and `devices` and `group_size` only its rounding.
 
     Args:
         game: The game.
@@ -75,7 +78,16 @@ def solve(
             exact; otherwise utilities, and the distance to the equilibrium if that is known.
         record_every: The steps between records. The default gives about 100. The start and the
             end are always recorded.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar; `"auto"` shows it on a terminal only.
+        checkpoint: A file to keep the work in. If it exists, the run goes on from it, to the very
+            answer that an unbroken run gives; `steps` may have grown.
+        devices: How many devices to use, or a list of them such as `jax.devices()`. They share out
+            the trials; or, if there is one trial, the members of its ensembles.
+        group_size: The most trials that a device steps at once. Lower it when memory is short.
+
+    Raises:
+        SolveInterrupted: On Ctrl-C, if `progress` or `checkpoint` is set. It holds the solution.
+        SolutionFileError: If `checkpoint` is damaged or from another run.
 
     Example:
         ```python
@@ -88,114 +100,49 @@ def solve(
     """
     template = check_game(game)
     plan = default_plan(game) if solver is None else Plan(solver, _DEFAULT_STEPS, None)
-    steps = count("steps", plan.steps if steps is None else steps)
-    if steps > _MOST_STEPS:
-        raise ValueError(f"`steps` is at most {_MOST_STEPS:,} in one call, not {steps:,}.")
-    tolerance = _tolerance(plan.tol if tol is None else tol, len(template))
-    record_every = -(-steps // _DEFAULT_RECORDS) if record_every is None else record_every
+    steps = arguments.step_count(plan.steps if steps is None else steps)
+    tolerance = arguments.tolerance(plan.tol if tol is None else tol, len(template))
     if check_every is None:
         check_every = steps if tolerance is None else plan.solver.check_interval()
-    schedule = Schedule(
-        steps,
-        min(count("record_every", record_every), steps),
-        min(count("check_every", check_every), steps),
-    )
-    profiles, batch = _starting_profiles(init, trials, template)
+    profiles, batch = arguments.starting_profiles(init, trials, template)
+    placement = place(plan.solver, math.prod(batch), devices, group_size)
     job = Job(
         game,
         plan.solver,
         key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jr.wrap_key_data(key),
         tolerance,
-        _metrics(game, metrics),
-        schedule,
-        trials_last=isinstance(game, AbstractFiniteGame) and sum(batch) >= _TRIALS_TO_FILL_LANES,
+        arguments.resolve_metrics(game, metrics),
+        arguments.make_schedule(steps, record_every, check_every),
+        trials_last=arguments.prefers_trials_last(game, placement.together),
     )
-    numbers = np.arange(sum(batch), dtype=np.int32) if batch else np.zeros((), np.int32)
+    numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
     if isinstance(init, Solution):
-        _check_resumable(
-            job, init, eqx.filter_eval_shape(start_trials, job, jnp.asarray(numbers), profiles)
-        )
-        run = begin(job, *_reopen(init.state))
+        run = _resume(job, init, eqx.filter_eval_shape(start_trials, job, numbers, profiles))
     else:
-        run = begin(job, start_trials(job, jnp.asarray(numbers), profiles), jnp.int32(0))
-    return run_in_chunks(job, run) if progress else run_to_end(job, run)
+        run = begin(job, start_trials(job, numbers, profiles), jnp.int32(0))
+
+    if not progress and checkpoint is None:
+        placed = placement.prepare(job), placement.scatter(run)
+        run, history = placement.proceed(*placed, steps, job.schedule.records)
+        return finish(job, placement.gather(run), history)
+    refuse_tracers((job, run))
+    file = None
+    if checkpoint is not None:
+        identity = fingerprint(job, template, batch, profiles)
+        file = Checkpoint(Path(checkpoint).expanduser(), identity, steps)
+    return run_in_chunks(job, run, placement, file, progress)
 
 
-def _tolerance(tol: Any, players: int) -> Array | None:
-    if tol is None:
-        return None
-    array = real_array("tol", tol)
-    if array.shape not in ((), (players,)):
-        raise ValueError(f"`tol` must be one number or {players}, one for each player, not {tol}.")
-    if not is_traced(tol) and np.min(np.asarray(tol)) < 0:
-        raise ValueError(f"`tol` must not be negative, but is {tol}.")
-    return array.astype(float)
-
-
-@eqx.filter_jit
-def _initial_distance(game: AbstractGame) -> Array | None:
-    return game.equilibrium_distance(game.init(jr.key(0)), jr.key(0))
-
-
-def _metrics(game: AbstractGame, chosen: Any) -> dict[str, Metric | str]:
-    if chosen is None and has_exact_gap(game):
-        chosen = ["exploitability"]
-    elif chosen is None:
-        known = eqx.filter_eval_shape(_initial_distance, game) is not None
-        chosen = ["utilities", "distance"] if known else ["utilities"]
-    if not isinstance(chosen, Mapping):
-        entries = [chosen] if isinstance(chosen, str) else list(chosen)
-        names = [
-            e if isinstance(e, str) else getattr(e, "__name__", type(e).__name__) for e in entries
-        ]
-        if len(set(names)) < len(names):
-            raise ValueError(f"`metrics` repeats a name in {names}: give a dict to name them.")
-        chosen = dict(zip(names, entries, strict=True))
-
-    def resolve(metric: Any) -> Metric | str:
-        if callable(metric):
-            return metric
-        name = choice("metric", metric, (*GAP_METRICS, *METRICS))
-        return METRICS.get(name, name)
-
-    return {name: resolve(metric) for name, metric in chosen.items()}
-
-
-def _starting_profiles(
-    init: Any, trials: Count | None, template: Profile
-) -> tuple[Profile | None, tuple[int, ...]]:
-    """The given start of each trial, if any, and the shape of the trials axis."""
-    wanted = () if trials is None else (count("trials", trials),)
-    if init is None:
-        return None, wanted
-    resuming = isinstance(init, Solution)
-    profiles, batch = fit_profile("init", init.state.iterate if resuming else init, template)
-    if wanted and not batch and not resuming:
-        return tile(profiles, wanted[0]), wanted
-    if len(batch) > 1 or (wanted and batch != wanted):
-        raise ValueError(
-            f"`init` has trial axes {batch}, but `trials` is {trials}: "
-            "leave `trials` out to take it from `init`, which may have one such axis."
-        )
-    return profiles, batch
-
-
-def _check_resumable(job: Job, solution: Solution, fresh: Trial) -> None:
-    def layout(trial: Trial) -> list:
-        leaves = jax.tree.leaves_with_path(trial)
-        return [(path, leaf.shape, leaf.dtype) for path, leaf in leaves if hasattr(leaf, "dtype")]
-
-    if layout(solution.state) != layout(fresh):
+def _resume(job: Job, solution: Solution, fresh: Trial) -> Run:
+    """The run that goes on from a solution. Converged trials face the new tolerance."""
+    if reason := misfit(solution.state, fresh):
         raise ValueError(
             f"`init` was made by {solution.solver}, and its state does not fit this solver, "
-            "optimiser or precision. To start afresh from its profile, pass `init=solution.profile`."
+            f"optimiser or precision: {reason}. To start afresh from its profile, pass "
+            "`init=solution.profile`."
         )
-
-
-def _reopen(trials: Trial) -> tuple[Trial, Array]:
-    """Let converged trials face the new tolerance; and give the index of the next step."""
+    trials = pour(solution.state, fresh)
     result = jnp.where(trials.result == int(Result.CONVERGED), 0, trials.result)
-    reopened = eqx.tree_at(lambda trial: trial.result, trials, result)
-    if is_traced(trials.steps) or len(np.unique(np.asarray(trials.steps))) > 1:
-        return reopened, trials.steps
-    return reopened, trials.steps.ravel()[0]
+    in_step = not is_traced(trials.steps) and len(np.unique(np.asarray(trials.steps))) == 1
+    first_index = trials.steps.ravel()[0] if in_step else trials.steps
+    return begin(job, eqx.tree_at(lambda trial: trial.result, trials, result), first_index)
