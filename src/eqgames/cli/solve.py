@@ -64,7 +64,6 @@ def run(arguments: argparse.Namespace) -> int:
                 steps=arguments.steps,
                 trials=arguments.trials,
                 tol=arguments.tol,
-                metrics=None if arguments.checkpoint else [],
                 progress="auto",
                 checkpoint=arguments.checkpoint,
                 devices=devices,

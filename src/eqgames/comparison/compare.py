@@ -21,10 +21,10 @@ from eqgames.games.gan import GANGame
 from eqgames.games.validation import check_game
 from eqgames.metrics.registry import METRICS, Metric
 from eqgames.metrics.regrets import gap_of
+from eqgames.solvers.arguments import resolve_metrics, starting_profiles, step_count
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.discrete import Discrete
 from eqgames.solvers.optimizers import Optimizer
-from eqgames.solvers.solve import _MOST_STEPS, _metrics, _starting_profiles
 
 _DEFAULT_TRIALS = 8
 NAMED_METRICS = ("exploitability", "wasserstein", "distance")
@@ -79,13 +79,12 @@ def compare(
     if is_traced((game, methods, key, init)):
         raise ValueError("`compare` reads a clock, so it cannot be used under jit, vmap or grad.")
     solvers = _solvers(methods, optax.adam(1e-3) if optimizer is None else optimizer)
-    if (steps := count("steps", steps)) > _MOST_STEPS:
-        raise ValueError(f"`steps` is at most {_MOST_STEPS:,}, not {steps:,}.")
+    steps = step_count(steps)
     interval = None if record_every is None else count("record_every", record_every)
     template = check_game(game)
-    start, batch = _starting_profiles(init, trials, template)
+    start, batch = starting_profiles(init, trials, template)
     if not batch:
-        start, batch = _starting_profiles(init, _DEFAULT_TRIALS, template)
+        start, batch = starting_profiles(init, _DEFAULT_TRIALS, template)
     name, function = choose_metric(game, metric)
     typed = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jr.wrap_key_data(key)
     race = Race(game, function, typed, batch[0], start)
@@ -130,6 +129,6 @@ def choose_metric(game: AbstractGame, metric: Any) -> tuple[str, Metric]:
     if metric is None and isinstance(game, GANGame):
         metric = "wasserstein"
     elif metric is None:
-        metric = "distance" if "distance" in _metrics(game, None) else "exploitability"
+        metric = "distance" if "distance" in resolve_metrics(game, None) else "exploitability"
     name = choice("metric", metric, NAMED_METRICS)
     return name, gap_of if name == "exploitability" else METRICS[name]

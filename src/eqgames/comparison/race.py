@@ -19,13 +19,12 @@ from eqgames.comparison.performance import Performance
 from eqgames.core.result import Result
 from eqgames.core.types import Key, Profile
 from eqgames.games.base import AbstractGame
-from eqgames.games.finite import AbstractFiniteGame
 from eqgames.metrics.gap import Gap
 from eqgames.metrics.registry import Metric
+from eqgames.solvers.arguments import prefers_trials_last
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.loop import Job, Run, _advance, start_trials
 from eqgames.solvers.schedule import Schedule
-from eqgames.solvers.solve import _TRIALS_TO_FILL_LANES
 from eqgames.solvers.trial import Stream, Trial, stream_key
 from eqgames.strategies.base import project
 
@@ -62,8 +61,7 @@ class Race:
         watch: Callable[[int, Profile], Any] = lambda step, profiles: None,
     ) -> Performance:
         """Run `solver`, measuring and calling `watch` at each of `records`, which rise from 0."""
-        lanes = len(self.numbers) >= _TRIALS_TO_FILL_LANES
-        trials_last = lanes and isinstance(self.game, AbstractFiniteGame)
+        trials_last = prefers_trials_last(self.game, len(self.numbers))
         job = Job(self.game, solver, self.key, None, {}, Schedule(1, 1, 1), trials_last)
         started = time.perf_counter()
         try:

@@ -100,7 +100,9 @@ class _Chunks:
         history = jax.tree.map(_concatenate, *self._pieces)
         self._pieces = [history]
         # `finish` gets no rows, or it would compile again for each length of history.
-        solution = finish(self._job, self._placement.gather(run), _on_device(take(history, np.s_[:0])))
+        solution = finish(
+            self._job, self._placement.gather(run), _on_device(take(history, np.s_[:0]))
+        )
         history = _swap_axes(history) if solution.result.ndim else history
         return dataclasses.replace(solution, history=_on_device(history))
 

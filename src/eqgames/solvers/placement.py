@@ -130,7 +130,9 @@ class _TrialsInBlocks(Placement):
 
     @eqx.filter_jit
     def _gather(self, run: Run) -> Run:
-        return self._on_devices(_map_arrays(lambda x: self._join(x) if x.ndim > 1 else x.min(), run))
+        return self._on_devices(
+            _map_arrays(lambda x: self._join(x) if x.ndim > 1 else x.min(), run)
+        )
 
     def _join(self, blocks: Array) -> Array:
         return blocks.reshape(self.blocks * self.together, *blocks.shape[2:])[: self.trials]

@@ -108,7 +108,8 @@ def _is_trained_shape(leaf: Any) -> bool:
 
 
 def _generator() -> str:
-    return str(int(jr.bits(jr.split(jr.fold_in(jr.key(0), 1))[1], (2,), jnp.uint32)[1]))
+    key = jr.split(jr.fold_in(jr.key(0), 1))[1]
+    return f"{jr.randint(key, (2,), 0, 10**6, jnp.int32)[1]}{jr.normal(key, (), jnp.float32):+.3f}"
 
 
 def read_optimizer(optimizer: optax.GradientTransformation, template: Profile) -> Reading | None:

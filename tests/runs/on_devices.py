@@ -1,0 +1,76 @@
+"""Solves on several CPU devices, which a process must set up before JAX starts.
+
+`python -m tests.runs.on_devices FOLDER` uses three devices in one process. With `PORT RANK` after
+it, it is one of two processes with a device each.
+"""
+
+import functools
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import optax
+
+import eqgames as eqg
+
+
+def noisy_game():
+    def utilities(profile, key):
+        x, y = profile
+        u = jnp.tanh(x) @ y + 0.1 * jr.normal(key) * x.sum()
+        return jnp.stack([u - x @ x, -u - y @ y])
+
+    class Measured(eqg.Game):
+        def best_responses(self, profile):  # Spares the tests the compiling of a search.
+            return profile
+
+        def exact_regrets(self, profile):
+            return jnp.stack([strategy @ strategy for strategy in profile])
+
+    return Measured(utilities, lambda key: tuple(jr.normal(key, (2, 3))))
+
+
+def solve(trials, **options):
+    """Neither 5 trials nor 5 members divide among 2 or 3 devices."""
+    method = eqg.ExploitabilityDescent(eqg.EnsembleResponder(5, start="random"))
+    solver = eqg.Discrete(method, optax.adam(1e-2))
+    return eqg.solve(
+        noisy_game(), solver, key=jr.key(3), steps=30, record_every=7, trials=trials, **options
+    )
+
+
+def join(port, rank):
+    """Start `jax.distributed` with every socket on the loopback interface."""
+    from jaxlib import _jax
+
+    # Left alone, Gloo listens on the address of the machine's name.
+    gloo = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
+    jax.distributed.initialize(
+        coordinator_address=f"127.0.0.1:{port}",
+        coordinator_bind_address=f"127.0.0.1:{port}",
+        num_processes=2,
+        process_id=rank,
+        cluster_detection_method="deactivate",
+        initialization_timeout=60,
+        heartbeat_timeout_seconds=60,
+        shutdown_timeout_seconds=30,
+    )
+
+
+def main(folder, port=None, rank="0"):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_num_cpu_devices", 1 if port else 3)
+    if port:
+        join(port, int(rank))
+    folder, devices = Path(folder), jax.devices()
+    checkpoint = folder / "checkpoint.npz"
+    eqg.save_solution(solve(5, devices=devices, checkpoint=checkpoint), folder / f"trials{rank}")
+    eqg.save_solution(solve(None, devices=len(devices)), folder / f"members{rank}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
