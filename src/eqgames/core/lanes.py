@@ -7,11 +7,13 @@ with a trailing axis. An operation with no rule below goes through `jax.vmap`, s
 speed alone.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
@@ -27,6 +29,7 @@ _BY_AXIS = frozenset(
     """argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split squeeze
     stack unstack""".split()  # noqa: SIM905
 )
+_REDUCERS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -np.inf)}
 
 
 def map_last(function: Callable[[Tree], Tree], tree: Tree) -> Tree:
@@ -93,8 +96,15 @@ def _with_lanes(equation: Any, operands: Sequence[tuple[Any, bool]], lanes: int)
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
     x, rank = operands[0][0], len(shape)
     only_first = not any(mapped for _, mapped in operands[1:])
+    if name == "pow" and isinstance(equation.invars[0], Literal) and np.ndim(x) == 0 and x > 0:
+        # Adam's bias correction. XLA vectorises `exp`, but calls `pow` once for each lane.
+        return lax.exp(math.log(x) * operands[1][0].astype(equation.outvars[0].aval.dtype))
+    if name == "cond" and not operands[0][1]:
+        return lax.switch(x, [_branch(b, operands[1:], lanes) for b in params["branches"]])
     if name in _ELEMENTWISE:
         return bind(*(_spread(*operand, (*shape, lanes)) for operand in operands), **params)
+    if name in _REDUCERS and x.size and jnp.issubdtype(x.dtype, jnp.floating):
+        return _reduce(name, x, params["axes"])
     if name in _BY_AXIS:
         return bind(*(_widen(*operand, lanes) for operand in operands), **params)
     if name == "broadcast_in_dim":
@@ -123,6 +133,25 @@ def _with_lanes(equation: Any, operands: Sequence[tuple[Any, bool]], lanes: int)
     return None
 
 
+def _branch(closed: Any, operands: Sequence[tuple[Any, bool]], lanes: int) -> Callable[[], list]:
+    return lambda: [_widen(*output, lanes) for output in _replay(closed, operands, lanes)]
+
+
+def _reduce(name: str, x: Any, axes: Sequence[int]) -> Any:
+    """A sum or maximum that XLA compiles itself.
+
+    It hands plain ones to a library that is several times slower on these shapes, so the reducer
+    rounds to the precision that its operand already has, which hides it and changes nothing.
+    """
+    combine, identity = _REDUCERS[name]
+    bits = jnp.finfo(x.dtype)
+
+    def reducer(a: Any, b: Any) -> Any:
+        return combine(a, lax.reduce_precision(b, bits.nexp, bits.nmant))
+
+    return lax.reduce(x, np.array(identity, x.dtype), reducer, tuple(axes))
+
+
 def _spread(value: Any, mapped: bool, shape: tuple[int, ...]) -> Any:
     """Broadcast an operand of an elementwise operation, which may be a scalar, to `shape`."""
     axes = range(jnp.ndim(value) - mapped)
@@ -142,7 +171,7 @@ def _dot(params: dict, left: tuple[Any, bool], right: tuple[Any, bool], shape: t
         summed = len(a_summed)
         a = jnp.expand_dims(a, range(summed + free, summed + len(shape) - 1))
         b = jnp.expand_dims(b, range(summed + batch, summed + free))
-        return (a * b).sum(range(summed))
+        return _reduce("reduce_sum", a * b, range(summed))
     if b_mapped:
         return lax.dot_general(a, b, params["dimension_numbers"], params["precision"])
     swapped = lax.dot_general(b, a, ((b_summed, a_summed), (b_batch, a_batch)), params["precision"])

@@ -81,7 +81,7 @@ class AbstractFiniteGame(AbstractGame):
         self, profile: Profile, deviations: Profile, key: Key | None = None
     ) -> PerPlayer:
         pairs = zip(deviations, self._payoffs_against(profile), strict=True)
-        return jnp.stack([(strategy.plan() * payoffs).sum() for strategy, payoffs in pairs])
+        return jnp.stack([strategy.value(payoffs) for strategy, payoffs in pairs])
 
     def best_responses(self, profile: Profile) -> Profile:
         pairs = zip(profile, jax.lax.stop_gradient(self._payoffs_against(profile)), strict=True)

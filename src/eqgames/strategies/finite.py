@@ -55,6 +55,10 @@ class AbstractFiniteStrategy(AbstractStrategy):
     def forest(self) -> Sequences:
         """The information sets behind the logits."""
 
+    def value(self, payoffs: Float[Array, " sequences"]) -> Float[Array, ""]:
+        """The product of the plan with `payoffs`."""
+        return (self.plan() * payoffs).sum()
+
     def with_logits(self, logits: Array) -> Self:
         """The same strategy space, at other logits."""
         return eqx.tree_at(lambda strategy: strategy.logits, self, logits)
@@ -97,6 +101,11 @@ class Mixed(AbstractFiniteStrategy):
 
     def plan(self) -> Float[Array, " sequences"]:
         return self.probs
+
+    def value(self, payoffs: Float[Array, " sequences"]) -> Float[Array, ""]:
+        # Normalising last saves an ensemble two passes over its members.
+        weights = jnp.exp(self.logits - jax.lax.stop_gradient(self.logits.max()))
+        return (weights * payoffs).sum() / weights.sum()
 
     def with_plan(self, plan: Float[Array, " sequences"]) -> Self:
         return self.with_logits(_log(plan))
