@@ -23,7 +23,7 @@ from eqgames.metrics.gap import Gap
 from eqgames.metrics.registry import Metric
 from eqgames.solvers.arguments import prefers_trials_last
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.loop import Job, Run, _advance, start_trials
+from eqgames.solvers.loop import Job, advance, start_trials
 from eqgames.solvers.schedule import Schedule
 from eqgames.solvers.trial import Stream, Trial, stream_key
 from eqgames.strategies.base import project
@@ -105,8 +105,7 @@ def _first_profiles(game: AbstractGame, key: Key, numbers: Array, init: Profile 
 
 @eqx.filter_jit
 def _go_on(job: Job, trials: Trial, first_index: Array, steps: Array) -> tuple[Trial, Profile]:
-    unmeasured = Gap(jnp.zeros(1), jnp.zeros(1), jnp.array(False), exact=False)
-    trials = _advance(job, Run(trials, first_index, _int(0), unmeasured, jnp.array(False)), steps)
+    trials = advance(job, trials, first_index, steps)
     answer = eqx.filter_vmap(lambda t: job.solver.answer(job.game, t.iterate, t.solver_state))
     return trials, answer(trials)
 

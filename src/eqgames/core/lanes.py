@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
-from eqgames.core.types import Tree
+from eqgames.core.types import Count, Tree
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and convert_element_type copy div eq exp ge gt integer_pow is_finite le log
@@ -30,6 +30,10 @@ _BY_AXIS = frozenset(
     stack unstack""".split()  # noqa: SIM905
 )
 _REDUCERS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -np.inf)}
+
+
+class UnsuitedError(Exception):
+    """The function does dense algebra in each lane, which is faster with the mapped axis first."""
 
 
 def map_last(function: Callable[[Tree], Tree], tree: Tree) -> Tree:
@@ -129,7 +133,7 @@ def _with_lanes(equation: Any, operands: Sequence[tuple[Any, bool]], lanes: int)
         changed = {"dimension_numbers": numbers._replace(update_window_dims=windows)}
         return bind(target, operands[1][0], updates, **params | changed)
     if name == "dot_general":
-        return _dot(params, *operands, (*shape, lanes))
+        return _dot(params, *operands)
     return None
 
 
@@ -137,7 +141,7 @@ def _branch(closed: Any, operands: Sequence[tuple[Any, bool]], lanes: int) -> Ca
     return lambda: [_widen(*output, lanes) for output in _replay(closed, operands, lanes)]
 
 
-def _reduce(name: str, x: Any, axes: Sequence[int]) -> Any:
+def _reduce(name: str, x: Any, axes: Sequence[Count]) -> Any:
     """A sum or maximum that XLA compiles itself.
 
     It hands plain ones to a library that is several times slower on these shapes, so the reducer
@@ -149,7 +153,7 @@ def _reduce(name: str, x: Any, axes: Sequence[int]) -> Any:
     def reducer(a: Any, b: Any) -> Any:
         return combine(a, lax.reduce_precision(b, bits.nexp, bits.nmant))
 
-    return lax.reduce(x, np.array(identity, x.dtype), reducer, tuple(axes))
+    return lax.reduce(x, np.array(identity, x.dtype), reducer, tuple(map(int, axes)))
 
 
 def _spread(value: Any, mapped: bool, shape: tuple[int, ...]) -> Any:
@@ -158,22 +162,17 @@ def _spread(value: Any, mapped: bool, shape: tuple[int, ...]) -> Any:
     return lax.broadcast_in_dim(value, shape, (*axes, len(shape) - 1) if mapped else axes)
 
 
-def _dot(params: dict, left: tuple[Any, bool], right: tuple[Any, bool], shape: tuple) -> Any:
+def _dot(params: dict, left: tuple[Any, bool], right: tuple[Any, bool]) -> Any:
     (a, a_mapped), (b, b_mapped) = left, right
     (a_summed, b_summed), (a_batch, b_batch) = params["dimension_numbers"]
     a_free = [i for i in range(a.ndim - a_mapped) if i not in (*a_summed, *a_batch)]
     b_free = [i for i in range(b.ndim - b_mapped) if i not in (*b_summed, *b_batch)]
-    batch, free = len(a_batch), len(a_batch) + len(a_free)
     if a_mapped and b_mapped:
-        # A product and a sum: batched matrix products want the mapped axis first.
-        a = a.transpose(*a_summed, *a_batch, *a_free, -1)
-        b = b.transpose(*b_summed, *b_batch, *b_free, -1)
-        summed = len(a_summed)
-        a = jnp.expand_dims(a, range(summed + free, summed + len(shape) - 1))
-        b = jnp.expand_dims(b, range(summed + batch, summed + free))
-        return _reduce("reduce_sum", a * b, range(summed))
+        if a_free or b_free:
+            raise UnsuitedError("matrices that differ between lanes")
+        return None
     if b_mapped:
         return lax.dot_general(a, b, params["dimension_numbers"], params["precision"])
     swapped = lax.dot_general(b, a, ((b_summed, a_summed), (b_batch, a_batch)), params["precision"])
-    moved = range(batch, batch + len(b_free))
+    moved = range(len(a_batch), len(a_batch) + len(b_free))
     return jnp.moveaxis(swapped, tuple(moved), tuple(i + len(a_free) for i in moved))

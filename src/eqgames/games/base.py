@@ -43,6 +43,10 @@ class AbstractGame(eqx.Module):
         """The sum of the utilities. A zero-sum game can skip computing it."""
         return self.utilities(profile, key).sum()
 
+    def total_gain(self, profile: Profile, deviations: Profile, key: Key | None = None) -> Scalar:
+        """The Nikaido–Isoda function. Override it if its two terms can share work."""
+        return self.deviation_utilities(profile, deviations, key).sum() - self.welfare(profile, key)
+
     def best_responses(self, profile: Profile) -> Profile | None:
         """Each player's exact best response, or None if the game cannot compute them."""
         return None

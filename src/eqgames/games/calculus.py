@@ -17,7 +17,7 @@ def nikaido_isoda(
 
     Its supremum over the `deviations` $y$ is the exploitability of the `profile` $x$.
     """
-    return game.deviation_utilities(profile, deviations, key).sum() - game.welfare(profile, key)
+    return game.total_gain(profile, deviations, key)
 
 
 def simultaneous_gradient(game: AbstractGame, profile: Profile, key: Key | None) -> Profile:

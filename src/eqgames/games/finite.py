@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array
 
-from eqgames.core.types import Key, PerPlayer, Profile, Self
+from eqgames.core.types import Key, PerPlayer, Profile, Scalar, Self
 from eqgames.games.base import AbstractGame
 
 Infoset = tuple[str, tuple[str, ...]]
@@ -82,6 +82,11 @@ class AbstractFiniteGame(AbstractGame):
     ) -> PerPlayer:
         pairs = zip(deviations, self._payoffs_against(profile), strict=True)
         return jnp.stack([strategy.value(payoffs) for strategy, payoffs in pairs])
+
+    def total_gain(self, profile: Profile, deviations: Profile, key: Key | None = None) -> Scalar:
+        plans = tuple(strategy.plan() for strategy in profile)
+        terms = zip(deviations, plans, self.plan_payoffs(plans), strict=True)
+        return jnp.stack([((y.plan() - x) * payoffs).sum() for y, x, payoffs in terms]).sum()
 
     def best_responses(self, profile: Profile) -> Profile:
         pairs = zip(profile, jax.lax.stop_gradient(self._payoffs_against(profile)), strict=True)

@@ -89,8 +89,11 @@ class NormalFormGame(AbstractFiniteGame):
     def plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
         def against_others(player: int) -> Array:
             table = jnp.moveaxis(self.payoffs[player], player, 0)
-            for plan in reversed(plans[:player] + plans[player + 1 :]):
-                table = table @ plan
+            others = plans[:player] + plans[player + 1 :]
+            if others:  # All trials share the table, so this is one large matrix product.
+                table = table @ others[-1]
+            for plan in reversed(others[:-1]):
+                table = (table * jnp.broadcast_to(plan, table.shape)).sum(axis=-1)
             return table
 
         return tuple(against_others(player) for player in range(len(plans)))

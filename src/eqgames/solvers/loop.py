@@ -1,6 +1,8 @@
 """The one compiled loop: it steps all trials, measures them and records their history."""
 
+import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Bool, Int
 
-from eqgames.core.lanes import map_last
+from eqgames.core.lanes import UnsuitedError, map_last
 from eqgames.core.repeat import repeat
 from eqgames.core.result import Result
 from eqgames.core.types import Key, Profile, Tree
@@ -76,33 +78,31 @@ def begin(job: Job, trials: Trial, first_index: Array) -> Run:
     return Run(trials, first_index, jnp.int32(BEFORE_START), gap, jnp.array(False))
 
 
-def _advance(job: Job, run: Run, steps: Array) -> Trial:
-    """Take `steps` steps in every trial that is still going."""
-    arrays, rest = eqx.partition(run.trials, eqx.is_array)
-    keys = _each(run.trials, lambda trial: stream_key(job.key, trial.number, Stream.STEPS))
-    shared, own = (0, run.first_index) if run.first_index.ndim else (run.first_index, None)
-    trials_last = job.trials_last and run.trials.number.ndim > 0
+def advance(job: Job, trials: Trial, first_index: Array, steps: Array) -> Trial:
+    """Take `steps` steps, numbered from `first_index`, in every trial that is still going."""
+    arrays, rest = eqx.partition(trials, eqx.is_array)
+    keys = _each(trials, lambda trial: stream_key(job.key, trial.number, Stream.STEPS))
+    shared, own = (jnp.int32(0), first_index) if first_index.ndim else (first_index, None)
 
-    def step_all(carry: tuple[Array, Trial]) -> tuple[Array, Trial]:
-        index, trials = carry
+    def step_one(index: Array, arguments: tuple[Trial, Key, Array | None]) -> Trial:
+        trial, key, offset = arguments
+        index = index if offset is None else index + offset
+        stepped = step_trial(job.game, job.solver, eqx.combine(trial, rest), index, key)
+        return eqx.filter(stepped, eqx.is_array)
 
-        def step_one(arguments: tuple[Trial, Key, Array | None]) -> Trial:
-            trial, key, offset = arguments
-            at = index if offset is None else index + offset
-            stepped = step_trial(job.game, job.solver, eqx.combine(trial, rest), at, key)
-            return eqx.filter(stepped, eqx.is_array)
+    def loop(over_trials: Callable[..., Trial], arrays: Trial, keys: Array) -> Trial:
+        def step_all(carry: tuple[Array, Trial]) -> tuple[Array, Trial]:
+            index, arrays = carry
+            return index + 1, over_trials(partial(step_one, index), (arrays, keys, own))
 
-        if trials_last:
-            return index + 1, map_last(step_one, (trials, keys, own))
-        return index + 1, _each(trials, lambda *xs: step_one(xs), keys, own)
+        return repeat(step_all, (shared, arrays), steps, at_most=job.schedule.longest_stretch)[1]
 
-    if trials_last:
-        arrays, keys = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (arrays, keys))
-    start = (shared + jnp.maximum(run.position, 0), arrays)
-    _, arrays = repeat(step_all, start, steps, at_most=job.schedule.longest_stretch)
-    if trials_last:
-        arrays = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), arrays)
-    return eqx.combine(arrays, rest)
+    if job.trials_last and trials.number.ndim:
+        with contextlib.suppress(UnsuitedError):
+            last = loop(map_last, *jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (arrays, keys)))
+            return eqx.combine(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), last), rest)
+    mapped = jax.vmap if trials.number.ndim else lambda step: step
+    return eqx.combine(loop(lambda step, xs: mapped(step)(xs), arrays, keys), rest)
 
 
 def _answer(job: Job, trial: Trial) -> Profile:
@@ -139,8 +139,9 @@ def _pause(job: Job, run: Run, until: Any) -> Run:
     schedule = job.schedule
     position = schedule.next_pause(run.position, until)
     going = (run.trials.result == 0).any()
-    steps = jnp.where(going, position - jnp.maximum(run.position, 0), 0)
-    trials = _advance(job, run, steps)
+    done = jnp.maximum(run.position, 0)
+    steps = jnp.where(going, position - done, 0)
+    trials = advance(job, run.trials, run.first_index + done, steps)
 
     checking = schedule.checks_at(position) if job.tol is not None else position == schedule.steps
     recording_gap = any(
