@@ -10,13 +10,16 @@ from jaxtyping import Array, Float
 
 from eqgames.core.types import Key
 
+# XLA's CPU kernels are slow on a matrix of so few rows, and fast on each row alone.
+_FEW_OUTPUTS = 3
+
 
 class Perceptron(eqx.Module):
     """One hidden layer with tanh and He-initialised weights, between arrays of any shape."""
 
-    first: Float[Array, "inputs hidden"]
-    first_bias: Float[Array, " hidden"]
-    second: Float[Array, "hidden outputs"]
+    first: Float[Array, "hidden inputs_and_bias"]
+    """The last column is the bias: adding it apart keeps XLA from vectorising the tanh on a CPU."""
+    second: Float[Array, "outputs hidden"]
     second_bias: Float[Array, " outputs"]
     shape: tuple[int, ...] = eqx.field(static=True)
     squash: bool = eqx.field(static=True)
@@ -25,14 +28,19 @@ class Perceptron(eqx.Module):
     def __init__(
         self, inputs: int, hidden: int, shape: tuple[int, ...], squash: bool, key: Key
     ) -> None:
-        draw, keys, outputs = jax.nn.initializers.he_normal(), jr.split(key), math.prod(shape)
-        self.first, self.first_bias = draw(keys[0], (inputs, hidden)), jnp.zeros(hidden)
-        self.second, self.second_bias = draw(keys[1], (hidden, outputs)), jnp.zeros(outputs)
+        draw = jax.nn.initializers.he_normal(in_axis=1, out_axis=0)
+        keys, outputs = jr.split(key), math.prod(shape)
+        self.first = jnp.pad(draw(keys[0], (hidden, inputs)), ((0, 0), (0, 1)))
+        self.second, self.second_bias = draw(keys[1], (outputs, hidden)), jnp.zeros(outputs)
         self.shape, self.squash = shape, squash
 
     def __call__(self, x: Array) -> Array:
-        features = jnp.tanh(x.ravel() @ self.first + self.first_bias)
-        y = (features @ self.second + self.second_bias).reshape(self.shape)
+        features = jnp.tanh(self.first @ jnp.append(x, 1))
+        if len(self.second) <= _FEW_OUTPUTS:
+            y = jnp.stack([row @ features for row in jnp.unstack(self.second)])
+        else:
+            y = self.second @ features
+        y = (y + self.second_bias).reshape(self.shape)
         return jax.nn.sigmoid(y) if self.squash else y
 
 
