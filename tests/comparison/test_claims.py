@@ -1,0 +1,57 @@
+"""The verdict rules, on curves made up so that the right verdict is known."""
+
+import numpy as np
+import pytest
+
+import eqgames as eqg
+from benchmarks.reproduce import claims
+from benchmarks.reproduce.claims import ALONE, BEST, FASTEST, Finding
+
+TRIALS = np.array([[1.0], [1.01], [0.99], [1.02]])
+
+
+def curve(*values, steps=50_000, trials=TRIALS, diverged=0):
+    records = np.linspace(0, steps, len(values)).astype(int)
+    result = np.where(np.arange(len(trials)) < diverged, int(eqg.Result.NOT_FINITE), 0)
+    return eqg.Performance(records, records * 1.0, trials * np.array(values), result, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("claim", "ours", "rival", "expected"),
+    [
+        (BEST, curve(1, 1, 0.1), curve(1, 0.2, 0.2), "yes"),
+        (FASTEST, curve(1, 1, 0.1), curve(1, 0.2, 0.2), "no (EG)"),
+        (FASTEST, curve(1, 1e-9), curve(1, 1e-7), "unresolved (EG)"),
+        (BEST, curve(1, 0.1), curve(1, 0.1001, trials=TRIALS[::-1]), "unresolved (EG)"),
+        (BEST, curve(1, 0.1, diverged=1), curve(1, 0.5), "no (EG)"),
+        (BEST, curve(1, 0.1), curve(1, 0.01, diverged=1), "yes"),
+        (ALONE, curve(1, 0.01), curve(1, 0.3), "yes"),
+        (ALONE, curve(1, 0.2), curve(1, 0.9), "no (does not converge)"),
+        (ALONE, curve(1, 0.001), curve(1, 0.01), "no (EG converges too)"),
+    ],
+)
+def test_one_strong_baseline_decides(claim, ours, rival, expected):
+    methods = {"SG": curve(1, 2), "EG": rival, "ED": curve(1, 0), "BRE": ours}
+    assert str(claims.judge(claim, "BRE", methods)) == expected
+
+
+def test_a_short_run_with_no_progress_is_not_judged():
+    methods = {"SG": curve(1, 0.9, steps=100), "BRE": curve(1, 0.8, steps=100)}
+    assert claims.judge(BEST, "BRE", methods).answer == "too short"
+
+
+@pytest.mark.parametrize(
+    ("answers", "steps", "expected"),
+    [
+        ("yes yes yes yes", 50_000, "**holds**"),
+        ("yes yes yes yes", 500, "**holds** (provisional)"),
+        ("no no no no", 50_000, "**does not hold**"),
+        ("no yes no yes", 50_000, "**holds under a condition**: with Adam"),
+        ("yes yes no yes", 50_000, "**holds under a condition**: BRF; BRE with Adam"),
+        ("no unresolved no no", 50_000, "not shown"),
+    ],
+)
+def test_verdicts(answers, steps, expected):
+    cells = [("BRF", "SGD"), ("BRF", "Adam"), ("BRE", "SGD"), ("BRE", "Adam")]
+    tests = dict(zip(cells, map(Finding, answers.split()), strict=True))
+    assert claims.verdict(tests, steps) == expected
