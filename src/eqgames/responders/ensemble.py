@@ -13,6 +13,7 @@ from eqgames.core.types import Count, Key, Number, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.calculus import nikaido_isoda
 from eqgames.responders.base import AbstractResponder
+from eqgames.strategies.base import tangent
 
 # Comparing all pairs beats sorting up to about this many members.
 _PAIRWISE_LIMIT = 128
@@ -101,7 +102,10 @@ class EnsembleResponder(AbstractResponder):
         weights, best = self._weigh(jax.lax.stop_gradient(values))
         responses = eqx.combine(_pick(learned, best), profile)
         descent = eqx.filter_grad(lambda x: nikaido_isoda(game, x, responses, key))(profile)
-        return descent, pull_back(weights)[0]
+        return descent, jax.vmap(tangent)(learned, pull_back(weights)[0])
+
+    def jumps(self) -> bool:
+        return True
 
 
 def _places(values: Float[Array, "members players"]) -> Float[Array, "members players"]:

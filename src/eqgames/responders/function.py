@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, count
 from eqgames.core.trees import trained
-from eqgames.core.types import Count, Key, Profile, Tree
+from eqgames.core.types import Count, Key, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
+from eqgames.games.calculus import nikaido_isoda
 from eqgames.responders.base import AbstractResponder
-from eqgames.strategies.base import project
+from eqgames.strategies.base import project, tangent
 
 
 class PaperNetwork(eqx.Module):
@@ -79,6 +80,24 @@ class FunctionResponder(AbstractResponder):
         return network
 
     def respond(self, game: AbstractGame, profile: Profile, learned: Tree, key: Key) -> Profile:
-        x, unravel = ravel_pytree(trained(profile))
-        response = eqx.combine(unravel(learned(x).astype(x.dtype)), profile)
-        return project(response)
+        return eqx.combine(project(_propose(profile, learned)), profile)
+
+    def gradients(
+        self, game: AbstractGame, profile: Profile, learned: Tree, key: Key
+    ) -> tuple[Profile, Tree]:
+        def gain(pair: tuple[Profile, Profile]) -> Scalar:
+            return nikaido_isoda(game, pair[0], eqx.combine(pair[1], profile), key)
+
+        proposal, through_network = eqx.filter_vjp(_propose, profile, learned)
+        response, through_projection = jax.vjp(project, proposal)
+        direct, uphill = eqx.filter_grad(gain)((profile, response))
+        indirect, _ = through_network(*through_projection(uphill))
+        # Projection has no gradient outside the feasible set, so a proposal there would be stuck.
+        _, ascent = through_network(tangent(response, uphill))
+        return eqx.apply_updates(direct, indirect), ascent
+
+
+def _propose(profile: Profile, network: Tree) -> Profile:
+    """The network's output as the trained leaves of a profile, feasible or not."""
+    x, unravel = ravel_pytree(trained(profile))
+    return unravel(network(x).astype(x.dtype))

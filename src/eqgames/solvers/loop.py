@@ -197,12 +197,6 @@ def finish(job: Job, run: Run, history: History) -> Solution:
     return Solution(profile, history, run.gap, run.trials, describe(job.solver))
 
 
-def run_to_end(job: Job, run: Run) -> Solution:
-    """Do the whole job with no return to the host, so that JAX can transform it."""
-    schedule = job.schedule
-    return finish(job, *proceed(job, run, schedule.steps, schedule.records))
-
-
 @eqx.filter_jit
 def measure_now(job: Job, run: Run) -> Run:
     """The run with a current gap, for stopping it early."""

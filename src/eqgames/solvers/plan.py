@@ -14,3 +14,5 @@ class Plan(NamedTuple):
     steps: int
     tol: Array | float | None
     """One number for the exploitability, or one for each player's regret."""
+    check_every: int | None = None
+    """The steps between tests of the tolerance, if not the solver's own interval."""

@@ -13,6 +13,7 @@ from eqgames.core.trees import all_finite, float_dtype, select, strongly_typed
 from eqgames.core.types import Key, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.lasting import keep_lasting
 from eqgames.strategies.base import project
 
 
@@ -66,5 +67,6 @@ def step_trial(
     elapsed = step.elapsed.astype(trial.time.dtype) - trial.time_rounding
     time = trial.time + elapsed
     moved = (step.profile, step.state, trial.steps + 1, time, (time - trial.time) - elapsed)
-    still = (trial.iterate, trial.solver_state, trial.steps, trial.time, trial.time_rounding)
+    state = keep_lasting(trial.solver_state, step.state)
+    still = (trial.iterate, state, trial.steps, trial.time, trial.time_rounding)
     return Trial(trial.number, *select(result == 0, moved, still), result=result)
