@@ -1,0 +1,106 @@
+import os
+import subprocess
+import sys
+from fractions import Fraction
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import optax
+import pytest
+
+import eqgames as eqg
+
+KEY = jr.key(0)
+PENNIES = eqg.matching_pennies()
+SG = eqg.Discrete(eqg.SimultaneousGradient(), optax.sgd(0.1))
+
+
+def solve(game=PENNIES, solver=SG, **options):
+    return eqg.solve(game, solver, key=KEY, **options)
+
+
+def two_numbers(key):
+    return tuple(jr.normal(key, (2,)))
+
+
+def descent(responder):
+    return eqg.Discrete(eqg.ExploitabilityDescent(responder), optax.sgd(0.1))
+
+
+MISTAKES = {
+    "`payoffs` is ragged": lambda: eqg.NormalFormGame([[[1, 2], [3]], [[1, 2], [3, 4]]]),
+    r"`payoffs` must be finite, but is nan at index \(0, 1\)": lambda: eqg.NormalFormGame(
+        [[1, np.nan]]
+    ),
+    "`payoffs` must hold real": lambda: eqg.NormalFormGame([[1j, 2]]),
+    "moveaxis": lambda: eqg.NormalFormGame(np.zeros((3, 4, 2))),
+    "zero_sum": lambda: eqg.NormalFormGame(np.zeros((3, 3))),
+    "at least one action": lambda: eqg.NormalFormGame(np.zeros((2, 0, 3))),
+    "`player_names` must be a list of 1": lambda: eqg.NormalFormGame(
+        [[1]], player_names=["a", "b"]
+    ),
+    "player 1 3 actions": lambda: eqg.PolymatrixGame({(0, 1): np.eye(2), (1, 0): np.eye(3)}),
+    "no edge for player 1": lambda: eqg.PolymatrixGame({(0, 2): np.eye(2)}),
+    "loop": lambda: eqg.PolymatrixGame({(0, 0): np.eye(2)}),
+    r"`utilities` must .* shape \(2,\)": lambda: solve(
+        eqg.Game(lambda p: p[0] * p[1], two_numbers)
+    ),
+    "`init` must return a tuple": lambda: solve(eqg.Game(jnp.stack, jr.normal)),
+    "nothing to train": lambda: solve(eqg.Game(lambda p: [0.0], lambda key: (1,))),
+    "`init` must be a tuple of 2": lambda: solve(init=PENNIES.uniform()[:1]),
+    r"`init\[0\]` does not fit": lambda: solve(init=eqg.shapley().uniform()),
+    r"`profile\[0\]` does not fit.*game.profile": lambda: eqg.regrets(PENNIES, ([1, 0], [1, 0])),
+    "sum to 1": lambda: PENNIES.profile([[0.5, 0.6], [1, 0]]),
+    "`steps` must": lambda: solve(steps=0),
+    "`trials` must": lambda: solve(trials=0),
+    "`record_every` must": lambda: solve(record_every=0),
+    "`tol` must not be negative": lambda: solve(tol=-1),
+    "`size` must": lambda: eqg.EnsembleResponder(size=0),
+    "`size` has 3 entries": lambda: solve(solver=descent(eqg.EnsembleResponder([1, 2, 3]))),
+    "`network` must map": lambda: solve(
+        solver=descent(eqg.FunctionResponder(eqx.nn.Linear(3, 3, key=KEY)))
+    ),
+    "BRE or BRF": lambda: solve(eqg.saddle(), descent(eqg.ExactResponder())),
+    "Did you mean 'kuhn3'": lambda: eqg.get_game("khun3"),
+    "Did you mean 'BRE'": lambda: eqg.get_dynamics("BREE"),
+    "Did you mean 'softmax'": lambda: eqg.EnsembleResponder(weighting="softmx"),
+    "Did you mean 'regrets'": lambda: solve(metrics=["regret"]),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_a_mistake_is_named(message):
+    with pytest.raises(ValueError, match=message):
+        MISTAKES[message]()
+
+
+def test_payoffs_that_overflow_float32_say_so(float32):
+    with pytest.raises(ValueError, match="overflows float32"):
+        eqg.NormalFormGame([[1e300, 0]])
+
+
+def test_integers_booleans_and_fractions_are_payoffs():
+    for payoffs in ([[1, 0]], np.array([[True, False]]), [[Fraction(1), 0]], jnp.array([[1, 0]])):
+        game = eqg.NormalFormGame(payoffs)
+        assert game.payoffs.dtype == jnp.float64
+        np.testing.assert_array_equal(game.payoffs, [[1, 0]])
+
+
+def test_users_get_type_checks_and_importing_changes_no_setting():
+    program = """
+import jax, pytest
+before = dict(jax.config.values)
+import eqgames as eqg
+assert {name: jax.config.values[name] for name in before} == before
+with pytest.raises(TypeError, match="optimizer"):
+    eqg.Discrete(eqg.get_dynamics("SG"), 1e-3)
+with pytest.raises(TypeError, match="key"):
+    eqg.solve(eqg.saddle(), key=0)
+"""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
