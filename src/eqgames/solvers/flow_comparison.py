@@ -29,7 +29,7 @@ class FlowComparison(eqx.Module):
     time: Float[Array, "*records"]
     """The time at each record."""
     distance: Float[Array, "*records"]
-    """The Euclidean distance between the profiles' trained leaves; NaN once either run fails."""
+    """The Euclidean distance between the trained leaves; NaN where a failure left one behind."""
 
 
 class InStep(AbstractSolver):
