@@ -61,12 +61,12 @@ class Comparison(eqx.Module):
         return "\n".join([f"{label} after {steps:,} steps", *lines, *notes])
 
 
-def _finite(values: np.ndarray) -> list[float | None]:
+def _finite(values: np.ndarray) -> list[float | int | None]:
     return [value if math.isfinite(value) else None for value in values.tolist()]
 
 
 def _summary(name: str, method: Performance) -> dict[str, Any]:
-    def last(values: np.ndarray) -> float | None:
+    def last(values: np.ndarray) -> float | int | None:
         return _finite(values)[-1] if values.size else None
 
     status = "diverged" if method.diverged.any() else "ran"
