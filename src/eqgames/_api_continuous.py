@@ -7,6 +7,7 @@ from eqgames.catalog.continuous import (
     tullock,
 )
 from eqgames.games.continuous import ContinuousGame
+from eqgames.solvers.particle_extragradient import ParticleExtragradient
 from eqgames.strategies.continuous import ImplicitDensity, Particles, Point
 from eqgames.strategies.families import DensityFamily, ParticleFamily
 from eqgames.strategies.spaces import Box, Simplex
@@ -16,6 +17,7 @@ __all__ = [
     "ContinuousGame",
     "DensityFamily",
     "ImplicitDensity",
+    "ParticleExtragradient",
     "ParticleFamily",
     "Particles",
     "Point",

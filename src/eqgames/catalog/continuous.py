@@ -119,7 +119,7 @@ def cournot(
     slope: Number = 1.0,
     strategy: StrategyChoice = "point",
 ) -> ContinuousGame:
-    r"""Firms choose outputs $q_i \ge 0$ and earn $(a - b \sum_j q_j - c_i)\, q_i$.
+    r"""Firms choose outputs $q_i \in [0, a / b]$ and earn $(a - b \sum_j q_j - c_i)\, q_i$.
 
     Args:
         costs: The unit cost $c_i$ of each firm. One that is too high prices its firm out.
@@ -128,14 +128,15 @@ def cournot(
         strategy: As in `ContinuousGame`.
     """
     costs = real_array("costs", costs)
-    if costs.ndim != 1 or not costs.size:
-        raise ValueError(f"`costs` must list one unit cost for each firm, not be {costs}.")
+    if costs.ndim != 1 or not costs.size or (not is_traced(costs < 0) and (costs < 0).any()):
+        raise ValueError(f"`costs` must list a unit cost of 0 or more for each firm: {costs}.")
     payoff = _Cournot(
         hyperparameter("intercept", intercept, sign="positive"),
         hyperparameter("slope", slope, sign="positive"),
         costs,
     )
-    spaces = [Box(0, np.inf)] * len(costs)
+    swept = is_traced((intercept, slope))  # A number that is being swept cannot be a bound.
+    spaces = [Box(0, np.inf if swept else np.divide(intercept, slope))] * len(costs)
     return SolvedGame(payoff, spaces, strategy, _Constant(payoff.equilibrium()))
 
 

@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool
 from eqgames.core.trees import replace
 from eqgames.core.types import Key, PerPlayer
 from eqgames.games.actions import AbstractActionGame
-from eqgames.metrics.action_search import Actions, is_differentiable, with_gradients
+from eqgames.metrics.action_search import Actions, is_differentiable
 
 _PROBES = 256
-_OUTLIERS = 2  # Left out at each end of a range, since a payoff may have a pole.
+_OUTLIERS = 2  # Left out of a range, since a payoff may have a pole.
 _NUDGE = 1e-3
 
 
@@ -31,16 +31,13 @@ def _alone(game: AbstractActionGame, actions: Actions, own: Actions, key: Key) -
     return jnp.stack([game.payoffs(replace(actions, i, a), key)[i] for i, a in enumerate(own)])
 
 
-def _gradients(game: AbstractActionGame, actions: Actions, key: Key) -> Actions:
-    return with_gradients(lambda own: _alone(game, actions, own, key))(actions)[1]
-
-
 def payoff_ranges(game: AbstractActionGame) -> PerPlayer:
-    """The spread of each player's payoffs; 1 if they are constant."""
-    payoffs = jnp.stack(jax.vmap(game.payoffs)(*_probes(game)))
-    both_ways = jnp.where(jnp.isfinite(payoffs)[None], jnp.stack([payoffs, -payoffs]), -jnp.inf)
-    spreads = jax.lax.top_k(both_ways, _OUTLIERS + 1)[0].sum(axis=0)
-    full, trimmed = spreads[:, 0], spreads[:, -1]
+    """How much each player's own action can change their payoff; 1 if no change is seen."""
+    (here, keys), (there, _) = _probes(game), _probes(game, seed=1)
+    changed = jax.vmap(lambda *probe: _alone(game, *probe))(here, there, keys)
+    changes = jnp.abs(changed.T - jnp.stack(jax.vmap(game.payoffs)(here, keys)))
+    largest, _ = jax.lax.top_k(jnp.where(jnp.isfinite(changes), changes, 0), _OUTLIERS + 1)
+    full, trimmed = largest[:, 0], largest[:, -1]
     return jnp.where(trimmed > 0, trimmed, jnp.where(full > 0, full, 1))
 
 
@@ -48,7 +45,9 @@ def has_slope(game: AbstractActionGame) -> Bool[Array, " players"]:
     """Whether each player's payoff responds, anywhere, to a small change in their own action."""
     here, keys = _probes(game)
     if is_differentiable(game):
-        gradients = jax.vmap(lambda a, k: _gradients(game, a, k))(here, keys)
+        gradients = jax.vmap(jax.grad(lambda *probe: _alone(game, *probe).sum(), 1))(
+            here, here, keys
+        )
         return jnp.stack([(jnp.abs(gradient) > 0).any() for gradient in gradients])
 
     there, _ = _probes(game, seed=1)

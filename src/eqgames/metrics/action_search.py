@@ -34,8 +34,13 @@ def action_values(
     return lambda actions: utilities(tuple(map(Point, actions, game.spaces)))
 
 
-def with_gradients(values: Values) -> Callable[[Actions], tuple[PerPlayer, Actions]]:
-    """`values` together with each player's gradient in their own action."""
+def values_and_gradients(
+    game: AbstractActionGame, profile: Profile, key: Key, draws: int | None = None
+) -> Callable[[Actions], tuple[PerPlayer, Actions]]:
+    """`action_values` with each player's gradient in their own action; 0 if JAX can take none."""
+    values = action_values(game, profile, key, draws)
+    if not is_differentiable(game):
+        return lambda actions: (values(actions), tuple(map(jnp.zeros_like, actions)))
 
     def evaluate(actions: Actions) -> tuple[PerPlayer, Actions]:
         earned, pull_back = jax.vjp(values, actions)
@@ -64,14 +69,10 @@ def best_actions(game: AbstractActionGame, profile: Profile, key: Key) -> Action
         _candidates(space, own, played, noise[:_NEARBY])
         for space, own, noise in zip(game.spaces, played, noises, strict=True)
     ]
-    candidates = tuple(_cycled(actions, max(map(len, candidates))) for actions in candidates)
+    candidates = tuple(cycled(actions, max(map(len, candidates))) for actions in candidates)
     scores = _usable(jax.vmap(values)(candidates))
     starts = tuple(actions[_starts(scores[:, i])] for i, actions in enumerate(candidates))
-
-    def without_gradients(actions: Actions) -> tuple[PerPlayer, Actions]:
-        return values(actions), tuple(map(jnp.zeros_like, actions))
-
-    evaluate = with_gradients(values) if is_differentiable(game) else without_gradients
+    evaluate = values_and_gradients(game, profile, rival_key, _DRAWS_TO_CLIMB)
     ends, scores = _climb(game.spaces, evaluate, starts, tuple(n[_NEARBY:] for n in noises))
     if game.is_sampled(profile):  # The climb has fitted the noise of its own draws.
         fresh = action_values(game, profile, choice_key, _DRAWS_TO_CHOOSE)
@@ -83,7 +84,8 @@ def _usable(scores: Array) -> Array:
     return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
 
 
-def _cycled(rows: Array, length: int) -> Array:
+def cycled(rows: Array, length: int) -> Array:
+    """`rows` repeated or cut to this length."""
     return jnp.resize(rows, (length, *rows.shape[1:]))
 
 
@@ -109,7 +111,7 @@ def _in_play(strategy: AbstractContinuousStrategy, key: Key) -> Array:
     actions, probs = support
     if len(actions) > _OWN_STARTS:
         return actions[jax.lax.top_k(probs, _OWN_STARTS)[1]]
-    return _cycled(actions, _OWN_STARTS)
+    return cycled(actions, _OWN_STARTS)
 
 
 def _candidates(space: AbstractSpace, own: Array, played: Actions, noise: Array) -> Array:
@@ -119,7 +121,7 @@ def _candidates(space: AbstractSpace, own: Array, played: Actions, noise: Array)
     fractions = jnp.clip(1.1 * ((lattice + noise[:1]) % 1) - 0.05, 0, 1)
     # Matching a rival, or just outdoing one, can pay in a region too small to hit by chance.
     alike = jnp.concatenate([actions for actions in played if actions.shape == own.shape])
-    centres = _cycled(alike, len(noise))
+    centres = cycled(alike, len(noise))
     lengths = np.logspace(-6, 3, len(noise), dtype=own.dtype).reshape(-1, *(1,) * (own.ndim - 1))
     nearby = centres + lengths * space.widths(centres) * noise
     return space.project(jnp.concatenate([own, space.from_unit_cube(fractions), alike, nearby]))

@@ -1,0 +1,145 @@
+"""Extragradient on particles' weights and positions, with a search for better actions."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Int
+
+from eqgames.core.checks import checked, count
+from eqgames.core.result import no_failure
+from eqgames.core.trees import stop_gradient
+from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar
+from eqgames.games.actions import AbstractActionGame, action_game_of
+from eqgames.games.base import AbstractGame
+from eqgames.metrics.action_scales import payoff_ranges
+from eqgames.metrics.action_search import best_actions, cycled, values_and_gradients
+from eqgames.solvers.base import AbstractSolver, Step
+from eqgames.solvers.swarm import Pull, Swarm, as_particles
+from eqgames.strategies.continuous import Particles, Point
+
+_SLOWEST_PACE, _FASTEST_PACE = 0.01, 10.0
+_STEPS_TO_HALVE_NOISE = 200
+_SEARCHES_PER_CHECK = 5
+_DRAWS_TO_SCORE = 4096
+
+
+class ParticleState(NamedTuple):
+    """The scale of the game, and the step sizes learned so far."""
+
+    ranges: PerPlayer
+    anchors: tuple[Particles, ...]
+    strides: tuple[Array, ...]
+    pace: Scalar
+    """A factor on all steps, which follows how strongly the players react to one another."""
+
+
+class ParticleExtragradient(AbstractSolver):
+    r"""The default solver for a `ContinuousGame` of particles or points. It has no learning rate.
+
+    With $V_i(a) = u_i(a, x_{-i})$, it takes extragradient steps on each particle's weight $p_k$
+    and position $a_k$ along
+
+    $$\frac{d}{dt} \log p_k = V_i(a_k) - u_i(x), \qquad \dot a_k = \nabla V_i(a_k)$$
+
+    Step sizes start from the ranges of the payoffs and the widths of the spaces, and adapt. A weak
+    pull towards a trailing average damps cycles. At intervals, each player's idlest particle moves
+    to the best response that a search finds, so that a local equilibrium does not hold.
+
+    Args:
+        search_every: The steps between searches. The tolerance is tested at every fifth.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        solver = eqg.ParticleExtragradient(search_every=100)
+        ```
+    """
+
+    search_every: int = eqx.field(static=True)
+
+    @checked
+    def __init__(self, *, search_every: Count = 200) -> None:
+        self.search_every = count("search_every", search_every)
+
+    def check_interval(self) -> int:
+        return _SEARCHES_PER_CHECK * self.search_every
+
+    def init(self, game: AbstractGame, profile: Profile, key: Key) -> ParticleState:
+        ranges = payoff_ranges(stop_gradient(_action_game(game, profile)))
+        _, anchors, strides = zip(*(Swarm.start(as_particles(s)) for s in profile), strict=True)
+        return ParticleState(ranges, anchors, strides, jnp.ones((), ranges.dtype))
+
+    def step(
+        self,
+        game: AbstractGame,
+        profile: Profile,
+        state: ParticleState,
+        index: Int[Array, ""],
+        key: Key,
+    ) -> Step:
+        game = _action_game(game, profile)
+        swarms = list(map(Swarm, map(as_particles, profile), state.anchors, state.strides))
+        pace = state.pace
+        if game.is_sampled(profile):
+            pace = jnp.minimum(pace, 1 / (1 + index.astype(pace.dtype) / _STEPS_TO_HALVE_NOISE))
+
+        here = _pulls(game, swarms, state.ranges, key)
+        scouts = [s._replace(particles=s.moved(p, pace)) for s, p in zip(swarms, here, strict=True)]
+        ahead = _pulls(game, scouts, state.ranges, key)
+        length, change = jnp.stack(list(map(Swarm.squared_lengths, swarms, here, ahead))).sum(0)
+        next_pace = jnp.where(change > 0.25 * length, 0.8 * pace, 1.02 * pace)
+        swarms = [s.stepped(*pulls, pace) for s, *pulls in zip(swarms, here, ahead, strict=True)]
+
+        # Halfway through each interval, so that the players adjust before they are measured.
+        swarms = jax.lax.cond(
+            index % self.search_every == self.search_every // 2,
+            lambda: _relocate(game, swarms, ahead, state.ranges, key),
+            lambda: swarms,
+        )
+        moved, anchors, strides = zip(*swarms, strict=True)
+        profile = tuple(
+            Point(new.positions[0], old.space) if isinstance(old, Point) else new
+            for old, new in zip(profile, moved, strict=True)
+        )
+        next_pace = jnp.clip(next_pace, _SLOWEST_PACE, _FASTEST_PACE)
+        state = ParticleState(state.ranges, anchors, strides, next_pace)
+        return Step(profile, state, pace, no_failure())
+
+
+def _action_game(game: AbstractGame, profile: Profile) -> AbstractActionGame:
+    inner = action_game_of(game)
+    if inner is None or not all(isinstance(strategy, Point | Particles) for strategy in profile):
+        raise ValueError(
+            'ParticleExtragradient needs a ContinuousGame whose `strategy` is "particles" or '
+            '"point". For other games and strategies, use `Discrete` with BRE.'
+        )
+    return inner
+
+
+def _pulls(
+    game: AbstractActionGame, swarms: list[Swarm], ranges: PerPlayer, key: Key
+) -> list[Pull]:
+    profile = tuple(swarm.particles for swarm in swarms)
+    sizes = [len(swarm.strides) for swarm in swarms]
+    # Smaller swarms are padded, so that all are mapped at once.
+    actions = tuple(cycled(particles.positions, max(sizes)) for particles in profile)
+    values, gradients = jax.vmap(values_and_gradients(game, profile, key))(actions)
+    return [
+        swarms[i].pull(values[:size, i] / ranges[i], gradients[i][:size] / ranges[i])
+        for i, size in enumerate(sizes)
+    ]
+
+
+def _relocate(
+    game: AbstractActionGame, swarms: list[Swarm], pulls: list[Pull], ranges: PerPlayer, key: Key
+) -> list[Swarm]:
+    search_key, score_key = jr.split(jr.fold_in(key, 1))
+    game, profile = stop_gradient((game, tuple(swarm.particles for swarm in swarms)))
+    actions = best_actions(game, profile, search_key)
+    utilities = game.against(profile, score_key, _DRAWS_TO_SCORE)
+    gains = (utilities(tuple(map(Point, actions, game.spaces))) - utilities(profile)) / ranges
+    return list(map(Swarm.joined_by, swarms, actions, gains, pulls))
