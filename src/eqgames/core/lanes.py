@@ -168,7 +168,7 @@ def _dot(params: dict, left: tuple[Any, bool], right: tuple[Any, bool]) -> Any:
     a_free = [i for i in range(a.ndim - a_mapped) if i not in (*a_summed, *a_batch)]
     b_free = [i for i in range(b.ndim - b_mapped) if i not in (*b_summed, *b_batch)]
     if a_mapped and b_mapped:
-        if a_free or b_free:
+        if a_summed and (a_free or b_free):
             raise UnsuitedError("matrices that differ between lanes")
         return None
     if b_mapped:

@@ -19,11 +19,11 @@ class AbstractStrategy(eqx.Module):
         """The nearest feasible strategy. Leaves may carry extra leading axes."""
         return self
 
-    def tangent(self, direction: Self) -> Self:
+    def tangent(self, direction: Tree) -> Tree:
         """The part of `direction` that does not leave the feasible set from here."""
         return direction
 
-    def mix(self, other: Self, weight: Any) -> Self:
+    def mix(self, other: Tree, weight: Any) -> Self:
         """The strategy that puts `weight` on `other` and the rest on this one."""
         return _interpolate(self, other, weight)
 
