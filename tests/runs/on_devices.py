@@ -9,36 +9,9 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
-import jax.random as jr
-import optax
 
 import eqgames as eqg
-
-
-def noisy_game():
-    def utilities(profile, key):
-        x, y = profile
-        u = jnp.tanh(x) @ y + 0.1 * jr.normal(key) * x.sum()
-        return jnp.stack([u - x @ x, -u - y @ y])
-
-    class Measured(eqg.Game):
-        def best_responses(self, profile):  # Spares the tests the compiling of a search.
-            return profile
-
-        def exact_regrets(self, profile):
-            return jnp.stack([strategy @ strategy for strategy in profile])
-
-    return Measured(utilities, lambda key: tuple(jr.normal(key, (2, 3))))
-
-
-def solve(trials, **options):
-    """Neither 5 trials nor 5 members divide among 2 or 3 devices."""
-    method = eqg.ExploitabilityDescent(eqg.EnsembleResponder(5, start="random"))
-    solver = eqg.Discrete(method, optax.adam(1e-2))
-    return eqg.solve(
-        noisy_game(), solver, key=jr.key(3), steps=30, record_every=7, trials=trials, **options
-    )
+from tests.runs.small import solve
 
 
 def join(port, rank):
@@ -68,8 +41,8 @@ def main(folder, port=None, rank="0"):
         join(port, int(rank))
     folder, devices = Path(folder), jax.devices()
     checkpoint = folder / "checkpoint.npz"
-    eqg.save_solution(solve(5, devices=devices, checkpoint=checkpoint), folder / f"trials{rank}")
-    eqg.save_solution(solve(None, devices=len(devices)), folder / f"members{rank}")
+    eqg.save_solution(solve(devices=devices, checkpoint=checkpoint), folder / f"trials{rank}")
+    eqg.save_solution(solve(trials=None, devices=len(devices)), folder / f"members{rank}")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+import jax
+
 from eqgames.cli import compare, listing, solve
 from eqgames.core.checks import choice
 from eqgames.core.text import printable
@@ -53,6 +55,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("eqgames: interrupted.", file=sys.stderr)
         return _INTERRUPTED
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        message = "\n".join(map(printable, (str(error) or type(error).__name__).split("\n")))
-        print(f"eqgames: error: {message}", file=sys.stderr)
+        print(f"eqgames: error: {_message(error)}", file=sys.stderr)
         return _MISTAKE
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+            raise
+        print(f"eqgames: error: {_message(MemoryError())}", file=sys.stderr)
+        return _MISTAKE
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Ask for fewer `--trials`, or for a `--group-size`."
+    if isinstance(error, OSError) and error.filename is not None:
+        return printable(f"{error.filename}: {error.strerror}.")
+    return "\n".join(map(printable, str(error).split("\n")))

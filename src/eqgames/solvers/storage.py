@@ -93,7 +93,7 @@ def load_solution(path: str | os.PathLike, game: AbstractGame | None = None) -> 
 
 
 def _is_too_wide(array: Any) -> bool:
-    return isinstance(array, np.ndarray) and array.dtype == float != jnp.result_type(float)
+    return array.dtype == np.float64 and jnp.result_type(float) == np.float32
 
 
 def as_solution(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Solution:

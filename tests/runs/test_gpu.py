@@ -1,0 +1,76 @@
+"""What can be shown with no GPU: the code lowers for CUDA, and never calls back to the host."""
+
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import optax
+import pytest
+
+import eqgames as eqg
+from eqgames.dynamics.registry import DYNAMICS
+
+HOST = re.compile(r"callback|stablehlo\.(send|recv|infeed|outfeed)|annotate_device_placement")
+PENNIES = eqg.get_game("mp2")
+
+
+def assert_stays_on_the_gpu(function, *arguments):
+    arrays, rest = eqx.partition(arguments, lambda x: eqx.is_array(x) or hasattr(x, "sharding"))
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def flat(*leaves):
+        result = function(*eqx.combine(structure.unflatten(leaves), rest))
+        return jax.tree.leaves(eqx.filter(result, eqx.is_array))
+
+    exported = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves)
+    assert exported.platforms == ("cuda",)
+    operations = re.sub(r"#loc.*", "", exported.mlir_module())  # Locations name Python functions.
+    assert not HOST.search(operations)
+
+
+def assert_step_stays_on_the_gpu(game, solver):
+    profile = eqx.filter_eval_shape(game.init, jr.key(0))
+    state = eqx.filter_eval_shape(solver.init, game, profile, jr.key(0))
+    assert_stays_on_the_gpu(solver.step, game, profile, state, jnp.int32(0), jr.key(0))
+
+
+def discrete(method):
+    return eqg.Discrete(eqg.get_dynamics(method), optax.adam(1e-3))
+
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+@pytest.mark.parametrize("method", DYNAMICS)
+def test_discrete_steps(method):
+    assert_step_stays_on_the_gpu(PENNIES, discrete(method))
+
+
+@pytest.mark.parametrize("method", ["BRF", "BRE", "LSS"])
+def test_continuous_steps_adaptive_fixed_and_with_a_linear_solve(method):
+    assert_step_stays_on_the_gpu(PENNIES, eqg.Continuous(eqg.get_dynamics(method)))
+
+
+def test_wrappers_and_regret_matching():
+    first = eqg.Averaged(eqg.Alternating(discrete("SG")))
+    solver = eqg.BestSoFar(eqg.Chain(first, eqg.RegretMatching(), after=5))
+    assert_step_stays_on_the_gpu(PENNIES, solver)
+
+
+@pytest.mark.parametrize("name", ["kuhn2", "glicksberg-gross", "gan-ring"])
+def test_the_whole_of_solve_with_each_default_solver(name):
+    def whole(game, key):
+        return eqg.solve(game, key=key, trials=8)
+
+    assert_stays_on_the_gpu(whole, eqg.get_game(name), jr.key(0))
+
+
+def test_a_callback_would_be_noticed():
+    def calls_back(x):
+        return jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), x.dtype), x)
+
+    with pytest.raises((AssertionError, NotImplementedError, ValueError), match="callback"):
+        assert_stays_on_the_gpu(calls_back, jnp.zeros(()))
