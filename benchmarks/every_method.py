@@ -34,9 +34,9 @@ def build_game(name):
 
 
 @eqx.filter_jit
-def take_steps(game, solver, profile, state, key):
+def take_steps(game, solver, profile, key):
     """The profile after a few steps, and each step's code."""
-    start, rest = eqx.partition((profile, state), eqx.is_array)
+    start, rest = eqx.partition((profile, solver.init(game, profile, key)), eqx.is_array)
 
     def advance(carry, index):
         step = solver.step(game, *eqx.combine(carry, rest), index, jr.fold_in(key, index))
@@ -49,8 +49,7 @@ def take_steps(game, solver, profile, state, key):
 def outcome(game, solver, profile):
     """`"ran"`, `"refused"`, or what went wrong."""
     try:
-        state = eqx.filter_jit(solver.init)(game, profile, jr.key(1))
-        end, codes = jax.device_get(take_steps(game, solver, profile, state, jr.key(2)))
+        end, codes = jax.device_get(take_steps(game, solver, profile, jr.key(1)))
     except ValueError as error:
         if "ED needs exact best responses" not in str(error):
             raise
@@ -71,7 +70,9 @@ def row(name):
         groups = {}
         for method in DYNAMICS:
             run = partial(outcome, game, build(eqg.get_dynamics(method)), profile)
-            groups.setdefault(remembered(f"every_method/{name}-{kind}-{method}", run), []).append(method)
+            groups.setdefault(remembered(f"every_method/{name}-{kind}-{method}", run), []).append(
+                method
+            )
         ran = f"{len(groups.pop('ran', []))} ran"
         cells.append("; ".join([ran, *(f"{', '.join(ms)}: {what}" for what, ms in groups.items())]))
         jax.clear_caches()  # Hundreds of compiled programs would fill the memory.

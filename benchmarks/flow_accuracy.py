@@ -29,10 +29,11 @@ COMPLEX_RATES = {
     "GNI": -2 * GAMMA,
 }
 OTHERS = {
-    "LSS, two timescales": eqg.TwoTimescaleSymplecticSurgery,
+    # At the default damping it moves so little that plain steps are as exact as the flow.
+    "Two-timescale LSS, damping 0.1": lambda: eqg.TwoTimescaleSymplecticSurgery(damping=0.1),
     "ADA, 200 inner steps": lambda: eqg.ExploitabilityDescent(eqg.AscentResponder(steps=200)),
 }
-METHODS = [*COMPLEX_RATES, "LSS, two timescales", "EDA", "ADA", "ADA, 200 inner steps", "BRF"]
+METHODS = [*COMPLEX_RATES, "EDA", "BRF", "ADA", *OTHERS]
 
 
 def build(name):
@@ -41,8 +42,8 @@ def build(name):
 
 def linear_system(name):
     """`(A, w)`, where the flow is (z, other)' = A (z, other) and the other starts at w z."""
-    if name == "LSS, two timescales":
-        return [[-1j, 1j], [10, -10 * (1 + DAMPING)]], 0
+    if name.startswith("Two-timescale LSS"):
+        return [[-1j, 1j], [10, -10 * (1 + 0.1)]], 0
     if name == "EDA":
         field = np.array([[0, -1j], [-1j, 0]])
         return field + GAMMA * field @ field, 1
@@ -61,7 +62,8 @@ def brf_by_scipy(network):
 
     def field(_, flat):
         x, w1, b1, w2, b2 = (
-            piece.reshape(part.shape) for piece, part in zip(np.split(flat, cuts), parts, strict=True)
+            piece.reshape(part.shape)
+            for piece, part in zip(np.split(flat, cuts), parts, strict=True)
         )
         hidden = np.tanh(x @ w1 + b1)
         a, b = hidden @ w2 + b2  # The gain is a * x[1] - b * x[0].

@@ -198,7 +198,10 @@ def test_comparison_follows_a_schedule_in_each_trial():
     ("call", "message"),
     [
         (lambda: eqg.Continuous(SG, dt=0), "`dt` must be positive"),
-        (lambda: eqg.Continuous(SG, 1, solver=diffrax.Euler(), dt0=0.1, max_steps=5), "at least 10"),
+        (
+            lambda: eqg.Continuous(SG, 1, solver=diffrax.Euler(), dt0=0.1, max_steps=5),
+            "at least 10",
+        ),
         (
             lambda: eqg.Continuous(
                 SG, solver=diffrax.Euler(), stepsize_controller=diffrax.PIDController(1e-3, 1e-3)

@@ -58,7 +58,9 @@ def test_best_so_far_never_prefers_a_score_that_is_not_a_number():
 
 @pytest.mark.parametrize("power", [0, 1])
 def test_averaged_weighs_the_steps_after_the_burn_in(power):
-    expected = [np.average(np.arange(3, 3 + n), weights=np.arange(1, n + 1) ** power) for n in (1, 2, 3)]
+    expected = [
+        np.average(np.arange(3, 3 + n), weights=np.arange(1, n + 1) ** power) for n in (1, 2, 3)
+    ]
     assert_allclose(answers(eqg.Averaged(plain(1.0), after=2, power=power), 5), [1, 2, *expected])
 
 
@@ -97,7 +99,9 @@ def test_alternating_and_averaged_commute():
 
 
 def test_a_failure_passes_through_every_wrapper():
-    solver = eqg.BestSoFar(eqg.Averaged(eqg.Chain(plain(1.0), eqg.Alternating(Counter(1)), after=1)))
+    solver = eqg.BestSoFar(
+        eqg.Averaged(eqg.Chain(plain(1.0), eqg.Alternating(Counter(1)), after=1))
+    )
     steps, _ = walk(Line(), solver, point(0), 3)
     assert_array_equal(steps.result, [0, 0, eqg.Result.LINEAR_SOLVE_FAILED])
 

@@ -179,7 +179,7 @@ def _controller(
     if dynamics.jumps() and can_stall(given):
         raise ValueError(
             "This field jumps, as those of BRE and ED do, so an adaptive `stepsize_controller` "
-            "would shrink its steps without end. Leave it out for fixed steps, or give it a `dtmin`."
+            "would shrink its steps without end. Leave it out for fixed steps, or set its `dtmin`."
         )
     if isinstance(given, diffrax.PIDController) and not estimates_error:
         raise ValueError(

@@ -100,7 +100,9 @@ def linearise(
     # At zero logits no probability underflows, so every visible change shows.
     _, show = jax.linearize(lambda at: _flat(_play(unravel(at))), jnp.zeros_like(vector))
     identity = jnp.eye(len(vector), dtype=vector.dtype)
-    matrices = (jax.lax.map(f, identity, batch_size=_COLUMNS_AT_ONCE).T for f in (push, block, show))
+    matrices = (
+        jax.lax.map(f, identity, batch_size=_COLUMNS_AT_ONCE).T for f in (push, block, show)
+    )
     is_memory = jnp.arange(len(vector)) >= _flat((point.profile, point.learned)).size
     return Linearisation(value, *matrices, is_memory, code)  # pyright: ignore[reportCallIssue]
 

@@ -130,8 +130,8 @@ def _variables(
     numbers = sum(math.prod(x.shape) for x in leaves if jnp.issubdtype(x.dtype, jnp.inexact))
     if numbers > _MOST_VARIABLES:
         raise ValueError(
-            f"This dynamics moves {numbers:,} numbers on this game, and a dense Jacobian is limited "
-            f"to {_MOST_VARIABLES:,}. Use a smaller game or responder, or give `jax.jvp` of "
+            f"This dynamics moves {numbers:,} numbers on this game, and a dense Jacobian is "
+            f"limited to {_MOST_VARIABLES:,}. Use a smaller game or responder, or give `jax.jvp` of "
             "`ode_term`'s field to an iterative eigensolver."
         )
     start = starting_variables(game, dynamics, profile, key)
