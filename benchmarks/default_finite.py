@@ -23,6 +23,7 @@ SHAPES = [
 GAMES_PER_SHAPE = 50
 
 
+@eqx.filter_jit
 def outcome(game, key):
     """`(sum of each regret over that player's payoff range, converged, steps)`."""
     solution = eqg.solve(game, key=key)
@@ -31,10 +32,8 @@ def outcome(game, key):
     return jnp.stack([relative, solution.result == eqg.Result.CONVERGED, solution.steps])
 
 
-@eqx.filter_jit
 def outcomes(tables):
-    keys = jr.split(jr.key(0), len(tables))
-    return jax.lax.map(lambda pair: outcome(eqg.NormalFormGame(pair[0]), pair[1]), (tables, keys))
+    return [outcome(eqg.NormalFormGame(t), jr.key(seed)).tolist() for seed, t in enumerate(tables)]
 
 
 def from_file(path):
@@ -42,9 +41,9 @@ def from_file(path):
         game = eqg.load_game(path)
     except eqg.ImperfectRecallError:
         return []
-    result = outcome(game, jr.key(0)).tolist()
-    jax.clear_caches()  # Every file compiles anew, and compiled code takes memory.
-    return [result]
+    if isinstance(game, eqg.NormalFormGame):  # Without names, equal shapes share a compile.
+        game = eqg.NormalFormGame(game.payoffs)
+    return [outcome(game, jr.key(0)).tolist()]
 
 
 def awkward():
@@ -53,7 +52,7 @@ def awkward():
         table = np.array(entry["payoffs"])
         moved = [scale * (table + shift) for scale in (1, 1e-6, 1e6) for shift in (0, 1e6)]
         apart = np.stack([1e-6 * table[0] - 7, 1e6 * table[1] + 1e9])
-        rows += outcomes(jnp.array([*moved, apart])).tolist()
+        rows += outcomes([*moved, apart])
     return rows
 
 
@@ -62,7 +61,7 @@ def random_games(shape):
     generator = np.random.default_rng(shape)
     size = (GAMES_PER_SHAPE // 2, len(shape), *shape)
     tables = np.concatenate([generator.random(size), generator.integers(3, size=size)])
-    return outcomes(jnp.array(tables)).tolist()
+    return outcomes(tables)
 
 
 def summary(name, rows):

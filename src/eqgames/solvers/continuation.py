@@ -16,7 +16,6 @@ _FIRST_STRIDE = 0.3
 _LONGEST_STRIDE = 3.0
 _SHORTEST_STRIDE = 1e-4
 _AIMED_ERROR = 0.1
-_ACCEPTED_ERROR = 0.03
 _HOPELESS_ERROR = 0.5
 _CONTRACTION = 0.6
 _LEAST_COSINE = 0.5
@@ -52,9 +51,10 @@ class Tracker(eqx.Module):
         """Whether ever shorter strides have failed, as they do at a bifurcation."""
         return ~(self.stride >= _SHORTEST_STRIDE)
 
-    def advance(self, residual: Array, jacobian: Array) -> Self:
+    def advance(self, residual: Array, jacobian: Array, tolerance: Scalar) -> Self:
         """Use the equations' value and Jacobian at `guess` to correct it, or to predict anew.
 
+        A guess is on the curve once its correction is shorter than `tolerance`.
         The Jacobian at the start, less its last column, must have a positive determinant.
         """
         units = 1 + jnp.abs(self.anchor)
@@ -68,7 +68,7 @@ class Tracker(eqx.Module):
 
         # A turned determinant or a sharp bend means that the guess is near another branch.
         same_branch = oriented & (jnp.linalg.norm(tangent) * _LEAST_COSINE < 1)
-        close = error < _ACCEPTED_ERROR
+        close = error < tolerance
         accept = (close & same_branch) | starting
         limit = jnp.where(predicted, _HOPELESS_ERROR, _CONTRACTION * self.last_error)
         correct = ~accept & ~close & (error < limit)

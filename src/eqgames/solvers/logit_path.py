@@ -15,6 +15,7 @@ from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.continuation import Point, Tracker
 from eqgames.solvers.moves import Moves, finite_game
 
+_LOOSE, _STRICT = 0.03, 0.002
 _LEAST_PRIOR = -20.0
 _LEAST_LOGIT = -1000.0
 _PERTURBATION = 4.0
@@ -99,14 +100,15 @@ def _follow(game: AbstractFiniteGame, moves: Moves, state: PathState) -> Tracker
         payoffs = moves.payoffs(game, moves.plan(probs))
         excess = logits - total - moves.unpack(state.prior) - rationality * payoffs
         # Any weights give the same Newton step. These keep unplayed moves' rounding out of it.
-        value = moves.pack(moves.advantages(jax.lax.stop_gradient(probs), excess) + total)
+        imbalance = moves.advantages(jax.lax.stop_gradient(probs), excess)
         # Undivided, a guess's small error would tilt the tangent by λ times as much.
-        value /= 1 + jnp.abs(rationality)
+        value = moves.pack(imbalance / (1 + jnp.abs(rationality)) + total)
         return value, value
 
     tracker = state.tracker
     jacobian, value = jax.jacfwd(residual, has_aux=True)(tracker.guess)
-    return tracker.advance(value, jacobian)
+    # Loose corrections are fast and survive rounding; strict ones pass nearly singular stretches.
+    return tracker.advance(value, jacobian, jnp.where(state.restarts % 2, _STRICT, _LOOSE))
 
 
 def _polish(tracker: Tracker) -> Array:

@@ -119,5 +119,5 @@ def _turns(profile: Profile) -> list[slice]:
     return [slice(int(group[0]), int(group[-1]) + 1) for group in groups]
 
 
-def _plans(tables: list[Moves], plans: list[Table]) -> tuple[Array, ...]:
+def _plans(tables: list[Moves], plans: list[Array]) -> tuple[Array, ...]:
     return sum((moves.split_plan(plan) for moves, plan in zip(tables, plans, strict=True)), ())

@@ -1,0 +1,41 @@
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+
+import eqgames as eqg
+
+KEY = jr.key(0)
+
+
+def test_without_optimism_it_is_openspiels_cfr_plus():
+    pyspiel = pytest.importorskip("pyspiel")
+    name, steps = "kuhn_poker(players=3)", 25
+    theirs = pyspiel.CFRPlusSolver(pyspiel.load_game(name))
+    game, solver = eqg.from_openspiel(name), eqg.RegretMatching(optimism=0)
+    profile = game.uniform()
+    state, step = eqx.filter_jit(solver.init)(game, profile, KEY), eqx.filter_jit(solver.step)
+    for _ in range(steps):
+        theirs.evaluate_and_update_policy()
+        state = step(game, profile, state, jnp.int32(0), KEY).state
+    ours = eqg.to_openspiel_policy(name, eqx.filter_jit(solver.answer)(game, profile, state))
+    expected = theirs.tabular_average_policy().policy_table()
+    for infoset, moves in ours.to_dict().items():
+        np.testing.assert_allclose(sorted(moves), sorted(expected[infoset]), atol=1e-9)
+
+
+def test_players_who_share_a_turn_solve_a_zero_sum_polymatrix_game():
+    generator, actions = np.random.default_rng(0), [2, 3, 4, 2, 3]
+    edges = {}
+    for i, j in zip(range(5), [1, 2, 3, 4, 0], strict=True):
+        edges[i, j] = generator.random((actions[i], actions[j]))
+        edges[j, i] = -edges[i, j].T
+    solution = eqg.solve(eqg.PolymatrixGame(edges), eqg.RegretMatching(), key=KEY, tol=1e-4)
+    assert solution.result == eqg.Result.CONVERGED
+
+
+@pytest.mark.parametrize("name", ["optimism", "recency"])
+def test_negative_settings_are_refused(name):
+    with pytest.raises(ValueError, match=f"`{name}` must be non-negative"):
+        eqg.RegretMatching(**{name: -1})
