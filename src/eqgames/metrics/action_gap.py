@@ -13,7 +13,7 @@ from eqgames.metrics.gap import Gap
 from eqgames.strategies.continuous import Point
 
 _BATCHES = 32
-_DRAWS = 1024
+_DRAWS = 4096
 _CLEAR_GAIN = 0.01  # As a share of the payoff's range.
 
 

@@ -24,10 +24,11 @@ _SAMPLED_TOLERANCE = 2.5e-3
 def particle_plan(game: AbstractActionGame) -> Plan:
     """Extragradient for points and particles; BRE with Adam and a decaying rate for networks."""
     profile = eqx.filter_eval_shape(game.init, jr.key(0))
-    if not all(isinstance(strategy, Point | Particles) for strategy in profile):
-        rate = optax.cosine_decay_schedule(3e-3, _STEPS, alpha=1e-2)
-        return Plan(Discrete(get_dynamics("BRE"), optax.adam(rate)), _STEPS, None)
-    return Plan(ParticleExtragradient(), _STEPS, _tolerance(stop_gradient(game)))
+    tolerance = _tolerance(stop_gradient(game))
+    if all(isinstance(strategy, Point | Particles) for strategy in profile):
+        return Plan(ParticleExtragradient(), _STEPS, tolerance)
+    rate = optax.cosine_decay_schedule(3e-3, _STEPS, alpha=1e-2)
+    return Plan(Discrete(get_dynamics("BRE"), optax.adam(rate)), _STEPS, tolerance, _STEPS // 10)
 
 
 @eqx.filter_jit
