@@ -44,7 +44,13 @@ def row(shape, gambit):
     if gambit is None:
         return [*cells, "not installed", "", "", ""]
     theirs, gap = time_gambit(gambit, payoffs)
-    return [*cells, f"{theirs:.2f}", f"{gap:.0e}", f"{theirs / first:.1f}×", f"{theirs / later:.0f}×"]
+    return [
+        *cells,
+        f"{theirs:.2f}",
+        f"{gap:.0e}",
+        f"{theirs / first:.1f}×",
+        f"{theirs / later:.0f}×",
+    ]
 
 
 def main():

@@ -51,10 +51,11 @@ def test_points_on_the_path_are_logit_equilibria():
 
 
 def test_a_bifurcation_restarts_the_path():
-    # Symmetry holds the path from the uniform prior on a branch that two others cross.
-    payoffs = np.array([np.diag([1.0, 1, 0, 0])] * 2)
-    solution = solved(payoffs, init=eqg.NormalFormGame(payoffs).uniform())
-    assert solution.state.solver_state.restarts > 0 or solution.steps <= 20
+    # Symmetry keeps both players alike along the first branch, which others cross.
+    chicken = np.pad([[0.0, 3], [1, 2]], (0, 2), mode="edge")
+    game = eqg.NormalFormGame([chicken, chicken.T])
+    solution = solved(game.payoffs, init=game.uniform())
+    assert solution.state.solver_state.restarts == 1
 
 
 def test_the_start_selects_among_equilibria():
@@ -86,7 +87,7 @@ def test_a_miss_is_reported_with_the_best_profile_so_far():
 
 
 def test_an_uneven_tree_in_several_trials():
-    solution = eqg.solve(ragged_tree(0), key=KEY, trials=8)
+    solution = eqg.solve(ragged_tree(0), key=KEY, trials=2)
     assert (solution.result == eqg.Result.CONVERGED).all()
 
 

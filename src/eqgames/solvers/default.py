@@ -9,14 +9,17 @@ import optax
 from eqgames.core.checks import checked
 from eqgames.core.types import Key, PerPlayer
 from eqgames.dynamics.registry import get_dynamics
+from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.discrete import Discrete
 from eqgames.solvers.finite_default import finite_plan
+from eqgames.solvers.particle_default import particle_plan
 from eqgames.solvers.plan import Plan
 
 _STEPS = 20_000
+_STEPS_BETWEEN_SEARCHES = 1_000
 _SAMPLED_PROFILES = 16
 _SHARE_OF_SPREAD = 1e-4
 
@@ -25,8 +28,11 @@ def default_plan(game: AbstractGame) -> Plan:
     """The solver, step budget and tolerance of `solve(game, key=key)`."""
     if isinstance(game, AbstractFiniteGame):
         return finite_plan(game)
+    if isinstance(game, AbstractActionGame):
+        return particle_plan(game)
     rate = optax.cosine_decay_schedule(1e-2, _STEPS, alpha=1e-3)
-    return Plan(Discrete(get_dynamics("BRE"), optax.adam(rate)), _STEPS, _tolerance(game))
+    solver = Discrete(get_dynamics("BRE"), optax.adam(rate))
+    return Plan(solver, _STEPS, _tolerance(game), check_every=_STEPS_BETWEEN_SEARCHES)
 
 
 @checked
