@@ -4,14 +4,13 @@ import subprocess
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import eqgames as eqg
 from eqgames.solvers.placement import place
-from tests.runs.small import CHILD, Noisy, assert_same, bre, solve
+from tests.runs.small import CHILD, assert_same, bre, solve
 
 ROUNDING = 1e-12
 
@@ -57,13 +56,15 @@ def test_groups_are_as_even_as_the_limit_allows():
 
 
 def test_devices_and_groups_work_under_jit_and_grad():
-    def final_gap(rate, **options):
+    @jax.jit
+    @jax.value_and_grad
+    def final_gap(rate):
         solver = eqg.Discrete(eqg.get_dynamics("SG"), optax.sgd(rate))
-        return solve(Noisy(), solver, steps=3, trials=3, **options).exploitability.sum()
+        options = {"steps": 3, "trials": 3, "metrics": [], "devices": 1, "group_size": 2}
+        return solve(solver=solver, **options).exploitability.sum()
 
-    shared = jax.jit(jax.jacrev(lambda rate: final_gap(rate, devices=1, group_size=2)))
-    differences = jax.vmap(final_gap)(jnp.array([0.1 - 1e-6, 0.1 + 1e-6]))
-    np.testing.assert_allclose(shared(0.1), jnp.diff(differences)[0] / 2e-6, rtol=1e-6)
+    (below, _), (_, slope), (above, _) = map(final_gap, (0.1 - 1e-6, 0.1, 0.1 + 1e-6))
+    np.testing.assert_allclose(slope, (above - below) / 2e-6, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

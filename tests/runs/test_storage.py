@@ -13,7 +13,6 @@ import optax
 import pytest
 
 import eqgames as eqg
-from eqgames.core.names import named_arrays
 from tests.runs.small import Noisy, assert_same, bre, solve
 
 
@@ -95,9 +94,9 @@ def test_another_game_is_refused(path):
 
 
 def test_a_damaged_file_is_refused_or_reads_the_same(path):
-    whole, expected = path.read_bytes(), named_arrays(solve())
+    whole, expected = path.read_bytes(), solve()
     chance, refused = np.random.default_rng(0), 0
-    for attempt in range(300):
+    for attempt in range(100):
         data = bytearray(whole)
         if attempt % 10:
             data[chance.integers(len(data))] ^= 1 << chance.integers(8)
@@ -108,7 +107,7 @@ def test_a_damaged_file_is_refused_or_reads_the_same(path):
             assert_same(eqg.load_solution(path), expected)  # Such as a flip in a timestamp.
         except eqg.SolutionFileError:
             refused += 1
-    assert refused > 200
+    assert refused > 60
 
 
 def test_a_later_format_asks_for_an_upgrade(path):

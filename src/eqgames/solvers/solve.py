@@ -103,7 +103,8 @@ def solve(
     steps = arguments.step_count(plan.steps if steps is None else steps)
     tolerance = arguments.tolerance(plan.tol if tol is None else tol, len(template))
     if check_every is None:
-        check_every = steps if tolerance is None else plan.solver.check_interval()
+        interval = plan.check_every or plan.solver.check_interval()
+        check_every = steps if tolerance is None else interval
     profiles, batch = arguments.starting_profiles(init, trials, template)
     placement = place(plan.solver, math.prod(batch), devices, group_size)
     job = Job(
