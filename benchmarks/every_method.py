@@ -1,7 +1,7 @@
 """Step every method on every catalog game, under `Discrete` and under `Continuous`.
 
-Run with `python -m benchmarks.every_method [GAME ...]`. It resumes where it stopped, and writes its
-table once every game is done. Nearly all of its time goes to compiling.
+Run with `python -m benchmarks.every_method [GAME ...]`. It resumes where it stopped, and tabulates
+the games that it is given, all by default. Most of its time goes to compiling.
 """
 
 import sys
@@ -83,16 +83,15 @@ def row(name):
 def main():
     jax.config.update("jax_disable_most_optimizations", True)
     rows = [row(name) for name in sys.argv[1:] or GAMES]
-    if not sys.argv[1:]:
-        write_table(
-            "every_method",
-            ["Game", *SOLVERS],
-            rows,
-            command="python -m benchmarks.every_method",
-            method=f"{STEPS} steps of {RATE} for each of the {len(DYNAMICS)} methods, in float32. "
-            "A method ran if it moved the profile to finite values and reported no failure. "
-            "The MNIST networks saw 16 random images.",
-        )
+    write_table(
+        "every_method",
+        ["Game", *SOLVERS],
+        rows,
+        command=" ".join(["python -m benchmarks.every_method", *sys.argv[1:]]),
+        method=f"{STEPS} steps of {RATE} for each of the {len(DYNAMICS)} methods, in float32. "
+        "A method ran if it moved the profile to finite values and reported no failure. "
+        "The MNIST networks saw 16 random images.",
+    )
 
 
 if __name__ == "__main__":
