@@ -63,7 +63,8 @@ def test_a_method_alone_means_adam_at_a_thousandth(capsys):
     assert alone == output(capsys, *SHORT, "--json", "--optimizer=Adam", "--learning-rate=1e-3")
     assert alone != output(capsys, *SHORT, "--json", "--seed", 1)
     assert strict_json(alone)["result"] == ["out_of_steps"]
-    assert "No equilibrium was reached" in output(capsys, *SHORT)
+    assert "No equilibrium is claimed" in output(capsys, *SHORT)
+    assert "No equilibrium was reached" in report.as_text("noisy", Noisy(), solve())
 
 
 def test_a_checkpoint_is_for_the_same_command(capsys, tmp_path):

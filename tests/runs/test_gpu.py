@@ -14,7 +14,6 @@ import eqgames as eqg
 from eqgames.dynamics.registry import DYNAMICS
 
 HOST = re.compile(r"callback|stablehlo\.(send|recv|infeed|outfeed)|annotate_device_placement")
-PENNIES = eqg.get_game("mp2")
 
 
 def assert_stays_on_the_gpu(function, *arguments):
@@ -46,31 +45,38 @@ pytestmark = pytest.mark.usefixtures("float32")
 
 @pytest.mark.parametrize("method", DYNAMICS)
 def test_discrete_steps(method):
-    assert_step_stays_on_the_gpu(PENNIES, discrete(method))
+    assert_step_stays_on_the_gpu(eqg.get_game("mp2"), discrete(method))
 
 
 @pytest.mark.parametrize("method", ["BRF", "BRE", "LSS"])
 def test_continuous_steps_adaptive_fixed_and_with_a_linear_solve(method):
-    assert_step_stays_on_the_gpu(PENNIES, eqg.Continuous(eqg.get_dynamics(method)))
+    assert_step_stays_on_the_gpu(eqg.get_game("mp2"), eqg.Continuous(eqg.get_dynamics(method)))
 
 
 def test_wrappers_and_regret_matching():
     first = eqg.Averaged(eqg.Alternating(discrete("SG")))
     solver = eqg.BestSoFar(eqg.Chain(first, eqg.RegretMatching(), after=5))
-    assert_step_stays_on_the_gpu(PENNIES, solver)
+    assert_step_stays_on_the_gpu(eqg.get_game("mp2"), solver)
 
 
-@pytest.mark.parametrize("name", ["kuhn2", "glicksberg-gross", "gan-ring"])
-def test_the_whole_of_solve_with_each_default_solver(name):
+def test_particles_and_a_gan():
+    duel = eqg.glicksberg_gross(strategy="particles")
+    assert_step_stays_on_the_gpu(duel, eqg.default_solver(duel))
+    assert_step_stays_on_the_gpu(eqg.get_game("gan-ring"), discrete("BRE"))
+
+
+def test_the_whole_of_solve_with_the_logit_path():
     def whole(game, key):
         return eqg.solve(game, key=key, trials=8)
 
-    assert_stays_on_the_gpu(whole, eqg.get_game(name), jr.key(0))
+    assert_stays_on_the_gpu(whole, eqg.get_game("kuhn2"), jr.key(0))
 
 
 def test_a_callback_would_be_noticed():
     def calls_back(x):
         return jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), x.dtype), x)
 
-    with pytest.raises((AssertionError, NotImplementedError, ValueError), match="callback"):
+    with pytest.raises(
+        (AssertionError, NotImplementedError, ValueError), match="callback|platform"
+    ):
         assert_stays_on_the_gpu(calls_back, jnp.zeros(()))

@@ -13,7 +13,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.solvers.solution import Solution, best_index
 
 
-def as_text(name: str, game: AbstractGame, solution: Solution) -> str:
+def as_text(name: str, game: AbstractGame, solution: Solution, has_tol: bool = True) -> str:
     """The best trial's strategies, then how good they are, which so stays on the screen."""
     index = best_index(solution)
     best = solution.trial(index)
@@ -23,11 +23,11 @@ def as_text(name: str, game: AbstractGame, solution: Solution) -> str:
         lines.append(f"Trial {index}, the best of {solution.result.size}:")
     for player in strategies_as_data(game, best.profile):
         lines += ["", *strategy_lines(player)]
-    lines += ["", *repr(solution).splitlines(), "", _verdict(best)]
+    lines += ["", *repr(solution).splitlines(), "", _verdict(best, has_tol)]
     return "\n".join(map(printable, lines))
 
 
-def _verdict(best: Solution) -> str:
+def _verdict(best: Solution, has_tol: bool) -> str:
     result, gap = Result(int(best.result)), f"{float(best.exploitability):.3g}"
     if not best.gap.informative:
         return "No equilibrium was reached: the search for better responses found no gradient."
@@ -37,12 +37,11 @@ def _verdict(best: Solution) -> str:
     if result == Result.CONVERGED:
         kind = "an equilibrium" if best.gap.exact else "an estimated equilibrium"
         return f"This is {kind} to within the tolerance: {measured}."
-    if result == Result.OUT_OF_STEPS:
-        return (
-            f"No equilibrium was reached to within a tolerance: the run ended at {measured}. "
-            "--steps sets how long it runs, and --tol the gap that counts as converged."
-        )
-    return f"No equilibrium was reached: the run failed at {measured}."
+    if result != Result.OUT_OF_STEPS:
+        return f"No equilibrium was reached: the run failed at {measured}."
+    if has_tol:
+        return f"No equilibrium was reached: the run ended at {measured}, outside the tolerance."
+    return f"No equilibrium is claimed, as no --tol was set: the run ended at {measured}."
 
 
 def as_json(name: str, game: AbstractGame, solution: Solution) -> str:

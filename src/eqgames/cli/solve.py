@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -54,12 +55,14 @@ def run(arguments: argparse.Namespace) -> int:
     """Solve the game and print the outcome; after Ctrl-C, the outcome so far."""
     options.use_cache(arguments.cache)
     devices = _devices(arguments)
-    write = report.as_json if arguments.json else report.as_text
+    solver = _solver(arguments)
+    has_tol = solver is None or arguments.tol is not None
+    write = report.as_json if arguments.json else partial(report.as_text, has_tol=has_tol)
     with options.opened_game(arguments.game) as game:
         try:
             solution = solve(
                 game,
-                _solver(arguments),
+                solver,
                 key=jr.key(arguments.seed),
                 steps=arguments.steps,
                 trials=arguments.trials,

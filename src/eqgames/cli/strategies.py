@@ -85,7 +85,7 @@ def _support_lines(actions: np.ndarray, probs: np.ndarray) -> Iterator[str]:
     """The actions in order, with those that print alike as one."""
     totals: dict[str, float] = defaultdict(float)
     for index in np.lexsort(actions.reshape(len(probs), -1).T[::-1]):
-        totals[_numbers(actions[index])] += probs[index]
+        totals[_numbers(actions[index])] += float(probs[index])
     shown = {action: prob for action, prob in totals.items() if f"{prob:.4f}" != "0.0000"}
     width = max(map(len, shown), default=0)
     yield from (f"  {action:{width}}  with probability {p:.4f}" for action, p in shown.items())

@@ -118,5 +118,5 @@ def _from_plain(data: bytes, meaning: Mapping[str, str]) -> Any:
     plain = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
     plain = plain.astype(plain.dtype.newbyteorder("="), copy=False)
     if "key" in meaning:
-        return jr.wrap_key_data(plain, impl=meaning["key"])
+        return jr.wrap_key_data(jnp.asarray(plain), impl=meaning["key"])
     return plain.view(jnp.dtype(meaning["dtype"]))

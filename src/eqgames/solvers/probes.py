@@ -63,7 +63,7 @@ def read_array(array: Any) -> Reading:
     total = squares = 0.0
     for start in range(0, flat.size, _BLOCK):
         block = flat[start : start + _BLOCK]
-        block = _finite(block.real + block.imag if block.dtype.kind == "c" else block)
+        block = _finite(np.real(block) + np.imag(block) if block.dtype.kind == "c" else block)
         weights = _scatter(start, block.size)
         total += (block * (weights + np.sign(weights))).sum()
         squares += (block * block).sum()
@@ -141,8 +141,8 @@ def _moves(optimizer: optax.GradientTransformation, ones: Tree) -> Array:
             new = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.asarray(b).dtype), new, state)
             return new, jnp.stack([leaf.sum() for leaf in jax.tree.leaves(updates)]).sum()
 
-        gradients = _scatter(0, len(_COUNTS))
-        return jax.lax.scan(step, optimizer.init(parameters), (_COUNTS, gradients))[1]
+        inputs = jnp.asarray(_COUNTS), jnp.asarray(_scatter(0, len(_COUNTS)))
+        return jax.lax.scan(step, optimizer.init(parameters), inputs)[1]
 
     return jax.lax.map(run, jnp.array(_GRADIENT_SIZES))
 
