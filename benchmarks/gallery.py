@@ -42,7 +42,7 @@ def main():
         return ax
 
     saddle, rps = eqg.saddle(), eqg.rock_paper_scissors()
-    comparison = eqg.compare(rps, ["SG", "BRF", "BRE"], key=KEY, steps=20_000)
+    comparison = eqg.compare(rps, ["SG", "EG", "BRE"], key=KEY, steps=20_000)
     plots.convergence(comparison, ax=panel("convergence"))
     ax = panel("trajectories, vector_field")
     plots.trajectories(paths(saddle, ["SG", "EG"], 0.01, 1800), ax=ax)

@@ -1,13 +1,15 @@
 """Run the paper's experiments, resuming where they stopped; then write figures and tables."""
 
 import argparse
+import functools
 import importlib.util
 from pathlib import Path
 
 from benchmarks.harness import RESULTS, RUNS
+from benchmarks.reproduce.cells import run_game
 from benchmarks.reproduce.report import write_report
 from benchmarks.reproduce.settings import SIZES, TITLES
-from benchmarks.reproduce.workers import run_games
+from benchmarks.reproduce.workers import shared_map
 
 
 def _parse(words):
@@ -38,8 +40,10 @@ def main(words=None):
         folders = [arguments.out / name for name in ("runs", "results", "figures")]
     runs, results, figures = folders
     runs /= f"reproduce-{arguments.size}"
-    run_games(runs, experiments, arguments.processes)
-    write_report(arguments.size, runs, results, figures)
+    with shared_map(arguments.processes, runs / "compiled") as each:
+        # A game stays in one process, so that its methods are timed alike.
+        list(each(functools.partial(run_game, runs), experiments))
+        write_report(arguments.size, runs, results, figures, each)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import json
+import os
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -21,7 +22,6 @@ from benchmarks.reproduce.sharing import PLANAR_GANS, SgdOrAdam, planar_gan
 from eqgames.comparison.compare import choose_metric
 from eqgames.comparison.race import Race
 from eqgames.core.trees import take
-from eqgames.metrics.wasserstein import wasserstein_floor
 
 _ARRAYS = ("steps", "seconds", "values", "result")
 _PACKAGES = ("jax", "jaxlib", "equinox", "optax", "lineax", "numpy", "scipy")
@@ -82,6 +82,7 @@ def environment():
         "device": jax.devices()[0].device_kind,
         "precision": jax.dtypes.canonicalize_dtype(float).name,
         "versions": {name: version(name) for name in _PACKAGES},
+        "xla_flags": os.environ.get("XLA_FLAGS", ""),
         "source": hashlib.sha256(source).hexdigest()[:12],
     }
 
@@ -108,6 +109,26 @@ def _first_trials_samples(profiles, count):
     return take(profiles[0], 0).sample(jr.key(SEED), count)
 
 
+def _metric(game, experiment):
+    if experiment.metric != "wasserstein":
+        return choose_metric(game, experiment.metric)[1]
+
+    def wasserstein(game, profile, key):
+        real, generated = jr.split(key)
+        data = game.sample_data(real, experiment.points)
+        return eqg.wasserstein_distance(data, profile[0].sample(generated, experiment.points))
+
+    return wasserstein
+
+
+@eqx.filter_jit
+def _floor(game, points):
+    """The mean Wasserstein distance between two real samples."""
+    first, second = jnp.split(game.sample_data(jr.key(SEED), 8 * points), 2)
+    shape = (4, points, -1)
+    return jax.vmap(eqg.wasserstein_distance)(first.reshape(shape), second.reshape(shape)).mean()
+
+
 def run_game(folder, experiment):
     """Run the game's cells that are not finished yet."""
     missing = [cell for cell in experiment.cells if load(folder, experiment, *cell) is None]
@@ -115,11 +136,10 @@ def run_game(folder, experiment):
         return
     started = time.process_time()
     game = build_game(experiment)
-    race = Race(game, choose_metric(game, experiment.metric)[1], jr.key(SEED), experiment.trials)
+    race = Race(game, _metric(game, experiment), jr.key(SEED), experiment.trials)
     shared = {"environment": environment(), "exact": race.is_exact(), "floor": None}
     if experiment.metric == "wasserstein":
-        floors = Race(game, wasserstein_floor, race.key, experiment.trials).first[0]
-        shared["floor"] = floors.mean().item()
+        shared["floor"] = float(_floor(game, experiment.points))
     for optimizer, method in missing:
         performance, portrait = _run_cell(race, experiment, optimizer, method)
         spent = time.process_time() - started

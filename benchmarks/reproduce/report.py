@@ -29,7 +29,7 @@ class Finished(NamedTuple):
         }
 
 
-def write_report(size, runs, results, pictures):
+def write_report(size, runs, results, pictures, each=map):
     """Report the games that are finished, and name those that are not."""
     finished = {}
     for experiment in sorted(SIZES[size], key=lambda e: list(TITLES).index(e.game)):
@@ -41,7 +41,8 @@ def write_report(size, runs, results, pictures):
 
     results.mkdir(parents=True, exist_ok=True)
     pictures.mkdir(parents=True, exist_ok=True)
-    drawn = {game: figures.draw(run, pictures) for game, run in finished.items()}
+    captions = each(figures.draw, finished.values(), [pictures] * len(finished))
+    drawn = dict(zip(finished, captions, strict=True))
     pages = {
         "claims.md": tables.claims_page(finished),
         "rules.md": claims.RULES,

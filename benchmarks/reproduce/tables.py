@@ -16,17 +16,17 @@ def _table(header, rows):
 
 def claims_page(finished):
     tests = [(ours, optimizer) for ours in OURS for optimizer in OPTIMIZERS]
-    header = ["Game", "BRF and BRE…", "Verdict", *(", ".join(test) for test in tests)]
+    header = ["Game", "BRF and BRE…", "Steps", "Verdict", *(", ".join(test) for test in tests)]
     rows = []
     for game, title in TITLES.items():
         if game not in finished:
-            rows.append([title, claims.CLAIMS[game], "not run", *[""] * len(tests)])
+            rows.append([title, claims.CLAIMS[game], "", "not run", *[""] * len(tests)])
             continue
         experiment = finished[game].experiment
         found = claims.findings(game, finished[game].comparisons)
         verdict = claims.verdict(found, experiment.steps)
-        link = f"[{experiment.title}](#{game})"
-        rows.append([link, claims.CLAIMS[game], verdict, *(found[test] for test in tests)])
+        link, steps = f"[{experiment.title}](#{game})", f"{experiment.steps:,}"
+        rows.append([link, claims.CLAIMS[game], steps, verdict, *(found[t] for t in tests)])
     text = _table(header, rows)
     if "gan-mnist" in finished:
         text += f"\n{claims.sla_on_mnist(finished['gan-mnist'].comparisons)}\n"
@@ -53,7 +53,9 @@ def _game_section(run, figures):
         f"Metric: {metric_label(first.metric, first.exact)}, from {first['SG'].mean[0]:.2g}"
     )
     floor = run.cells["SGD", "SG"].about["floor"]
-    text += ".\n\n" if floor is None else f"; two real samples give {floor:.2g}.\n\n"
+    if floor is not None:
+        text += f", on {experiment.points:,} points a side; two real samples give {floor:.2g}"
+    text += ".\n\n"
     if experiment.steps < claims.LONG_ENOUGH:
         text += "**This run is short.** It shows how training starts, not where it ends.\n\n"
     text += "".join(f"![{caption}](figures/{name})\n\n" for name, caption in figures.items())
@@ -110,4 +112,6 @@ def setup_page(size, finished):
             f"{environment['machine']}; device {environment['device']}, "
             f"{environment['precision']}; {versions}; source digest `{environment['source']}`.\n"
         )
+        if flags := environment["xla_flags"]:
+            text += f"`XLA_FLAGS` was `{flags}`.\n"
     return text

@@ -1,13 +1,11 @@
 """Sharing the games out over processes, one on each core."""
 
-import functools
+import contextlib
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
-
-from benchmarks.reproduce.cells import run_game
 
 
 def _prepare(cache, cores=None):
@@ -20,13 +18,12 @@ def _prepare(cache, cores=None):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
-def run_games(folder, experiments, processes):
-    """Run what is unfinished. A game stays in one process, so its methods are timed alike."""
-    run, cache = functools.partial(run_game, folder), folder / "compiled"
+@contextlib.contextmanager
+def shared_map(processes, cache):
+    """A `map` whose calls run in this many processes, which keep compiled code in `cache`."""
     if processes == 1:
         _prepare(cache)
-        for experiment in experiments:
-            run(experiment)
+        yield map
         return
     context, cores = multiprocessing.get_context("spawn"), None
     if hasattr(os, "sched_getaffinity"):
@@ -34,4 +31,4 @@ def run_games(folder, experiments, processes):
         for number in range(processes):
             cores.put(available[number % len(available)])
     with ProcessPoolExecutor(processes, context, _prepare, (cache, cores)) as pool:
-        list(pool.map(run, experiments))
+        yield pool.map

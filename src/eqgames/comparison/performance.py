@@ -14,7 +14,10 @@ class Performance(eqx.Module):
     steps: Int[np.ndarray, " records"]
     """The number of steps taken at each record."""
     seconds: Float[np.ndarray, " records"]
-    """The wall time of those steps, for all trials together, without compiling or measuring."""
+    """The wall time of those steps, for all trials together, without compiling or measuring.
+
+    It stops growing once every trial has diverged.
+    """
     values: Float[np.ndarray, "trials records"]
     """The metric; NaN once a trial has diverged, and where the gap's search found no gradient."""
     result: Int[np.ndarray, " trials"]
