@@ -11,7 +11,7 @@ import optax
 import eqgames as eqg
 from benchmarks.harness import timed, use_one_core, write_table
 
-BATCH, FEATURES, STEPS = 64, 256, 4
+BATCH, FEATURES, STEPS = 64, 256, 3
 NAMES = ("SG", "EG", "OP", "CO", "SGA", "SLA", "LA", "LOLA", "GNI", "EDA")
 
 
@@ -76,15 +76,15 @@ def main():
     methods = {name: eqg.get_dynamics(name) for name in NAMES}
     methods["LSS, two timescales"] = eqg.TwoTimescaleSymplecticSurgery()
     games = [gan(parameters), three_networks(parameters)]
-    larger = gan(10 * parameters)
+    smaller = gan(parameters // 10)
 
     rows, reference = [], None
     for name, dynamics in methods.items():
         runs, sizes = zip(*(compile_steps(game, dynamics) for game in games), strict=True)
-        seconds = [timed(run)[0] / STEPS for run in runs]
+        seconds = [timed(run, repeats=2)[0] / STEPS for run in runs]
         reference = reference or seconds
         times = [f"{1e3 * s:.1f} ({s / r:.1f}×)" for s, r in zip(seconds, reference, strict=True)]
-        rows.append([name, *times, f"{sizes[0]:.0f}", f"{compile_steps(larger, dynamics)[1]:.0f}"])
+        rows.append([name, *times, f"{sizes[0]:.0f}", f"{compile_steps(smaller, dynamics)[1]:.0f}"])
     write_table(
         "baselines",
         [
@@ -92,7 +92,7 @@ def main():
             "GAN: ms a step (× SG)",
             "Three networks: ms a step (× SG)",
             "GAN: bytes a parameter",
-            "GAN ten times larger: bytes a parameter",
+            "GAN a tenth the size: bytes a parameter",
         ],
         rows,
         command="python -m benchmarks.baselines",

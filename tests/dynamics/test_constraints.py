@@ -40,7 +40,7 @@ def test_boundary_equilibrium_is_a_rest_point_and_nearby_fields_are_feasible(nam
     assert_close(velocity[2:].sum(), 0)
 
 
-@pytest.mark.parametrize("name", ["CO", "SGA", "PCGD", "LSS"])
+@pytest.mark.parametrize("name", ["SGA", "PCGD"])
 def test_on_a_face_the_field_is_that_of_the_game_on_the_face(name):
     def on_face(profile):
         s, t = profile

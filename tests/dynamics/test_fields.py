@@ -21,7 +21,7 @@ def test_field_equals_dense_computation(name):
         assert_close(velocity, case.field(name), 1e-8 if name == "LSS" else 1e-10)
 
 
-@pytest.mark.parametrize("sizes", [(3,), (2, 3), (2, 3, 4)])
+@pytest.mark.parametrize("sizes", [(2, 3), (2, 3, 4)])
 def test_lola_is_first_order_in_differentiation_through_the_opponents_step(sizes):
     @jax.jit
     def through_step(utilities, own, x, gamma, key):

@@ -81,6 +81,13 @@ def test_field_does_not_depend_on_how_a_strategy_is_packed():
     assert_close(flat(velocity), case.field("LOLA"))
 
 
+def test_large_profile():
+    x, y = np.random.default_rng(0).normal(size=(2, 300, 200))
+    game = eqg.Game(lambda p: jnp.array([1, -1]) * (p[0] * p[1]).sum(), lambda key: (x, y))
+    velocity, _ = field_at(METHODS["SGA"], game, (jnp.asarray(x), jnp.asarray(y)), KEY)
+    assert_close(velocity, flat((y - 0.1 * x, -x - 0.1 * y)))
+
+
 def test_sweep_over_gamma_matches_the_closed_form_and_compiles_once():
     traces = []
 

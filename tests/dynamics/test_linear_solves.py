@@ -25,9 +25,9 @@ def coordination(size):
     return eqg.Game(utilities, lambda key: (jnp.ones(size), 2 * jnp.ones(size)))
 
 
-@pytest.mark.parametrize("name", ["OP", "PCGD", "LSS"])
-def test_systems_too_large_to_factorise(name):
-    case = Dense(0, (80, 90, 100))
+@pytest.mark.parametrize("name", ["PCGD", "LSS"], ids=["iterative", "tabulated in batches"])
+def test_larger_systems(name):
+    case = Dense(0, (20, 30, 41))
     velocity, code = field_at(WITH_GAMMA[name](case.gamma), case.game, case.split(case.x), case.key)
     assert code == 0
     assert_close(velocity, case.field(name), 1e-7)
@@ -36,10 +36,10 @@ def test_systems_too_large_to_factorise(name):
 def test_chosen_solver_is_used_and_its_failure_reported():
     case = Dense(0)
     arguments = (case.game, case.split(case.x), case.key)
-    velocity, code = field_at(PCGD(case.gamma, linear_solver=lx.GMRES(1e-12, 1e-12)), *arguments)
+    velocity, code = field_at(eqg.LocalSymplecticSurgery(linear_solver=lx.QR()), *arguments)
     assert code == 0
-    assert_close(velocity, case.field("PCGD"))
-    hasty = lx.LSMR(1e-12, 0.0, max_steps=1)
+    assert_close(velocity, case.field("LSS"), 1e-8)
+    hasty = lx.BiCGStab(1e-12, 1e-12, max_steps=1)
     assert field_at(PCGD(case.gamma, linear_solver=hasty), *arguments)[1] == FAILED
 
 

@@ -9,7 +9,7 @@ from eqgames.dynamics.gradient import AbstractGradientDynamics
 class ConsensusOptimization(AbstractGradientDynamics):
     r"""CO: also descend the size of the gradient.
 
-    $$\dot x = (I - \gamma J^\top) v = v - \gamma \nabla \tfrac12 \|v\|^2$$
+    $$\dot x = (I - \gamma J^\top) v = v - \gamma \nabla \frac{1}{2} \|v\|^2$$
 
     Mescheder et al. (2017). A large $\gamma$ attracts to any zero of $v$, equilibrium or not.
 
@@ -30,7 +30,7 @@ class ConsensusOptimization(AbstractGradientDynamics):
 class SymplecticGradientAdjustment(AbstractGradientDynamics):
     r"""SGA: damp the rotation alone, and leave a potential game's gradient as it is.
 
-    $$\dot x = (I - \gamma J_a^\top) v, \qquad J_a = \tfrac12 (J - J^\top)$$
+    $$\dot x = (I - \gamma J_a^\top) v, \qquad J_a = \frac{1}{2} (J - J^\top)$$
 
     Balduzzi et al. (2018), without their choice of the sign of $\gamma$ at each step.
 

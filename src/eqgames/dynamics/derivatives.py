@@ -18,6 +18,8 @@ from eqgames.strategies.base import project, tangent
 Vector: TypeAlias = Float[Array, " parameters"]
 """All trained leaves of a profile, one after another."""
 
+_MOST_TO_CONCATENATE = 10_000
+
 
 # Jitted so that the utility is traced once, however many products a method takes.
 @eqx.filter_jit
@@ -130,4 +132,13 @@ class Derivatives(eqx.Module):
 
 
 def _flatten(tree: Profile) -> Vector:
-    return ravel_pytree(tree)[0]
+    flat, _ = ravel_pytree(tree)
+    if flat.size <= _MOST_TO_CONCATENATE:
+        return flat
+    # XLA fuses a concatenation with all that feeds it into one slow loop, which doubled the step
+    # of a large GAN. Written one by one, the leaves keep their own loops.
+    flat, start = jnp.zeros_like(flat), 0
+    for leaf in jax.tree.leaves(tree):
+        flat = jax.lax.dynamic_update_slice(flat, leaf.ravel().astype(flat.dtype), (start,))
+        start += leaf.size
+    return flat

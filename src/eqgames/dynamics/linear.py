@@ -14,17 +14,32 @@ from eqgames.core.types import Code
 _Vector: TypeAlias = Float[Array, " unknowns"]
 _Operator: TypeAlias = Callable[[_Vector], _Vector]
 
+_COLUMNS_AT_ONCE = 32
+_MOST_TO_FACTORISE = 64
 _MOST_ITERATIONS = 2000
 # A solver may call a least-squares fit to a singular system a success.
 _LARGEST_RESIDUAL = 1e-2
 
 
+def tabulate(operator: _Operator, like: _Vector) -> Float[Array, "unknowns unknowns"]:
+    """The matrix of a small linear map, computed a batch of columns at a time to bound memory."""
+    batches = -(-like.size // _COLUMNS_AT_ONCE)
+    width = -(-like.size // batches)
+    basis = jnp.eye(batches * width, like.size, dtype=like.dtype)
+    if batches == 1:
+        columns = jax.vmap(operator)(basis)
+    else:
+        columns = jax.lax.map(operator, basis, batch_size=width)
+    return columns[: like.size].T.astype(like.dtype)
+
+
+def times(matrix: Float[Array, "unknowns unknowns"]) -> _Operator:
+    """The product with `matrix`, at full precision on any device."""
+    return lambda w: jnp.matmul(matrix, w, precision="highest")
+
+
 def solve_linear(
-    operator: _Operator,
-    b: _Vector,
-    solver: lx.AbstractLinearSolver | None,
-    *,
-    direct_up_to: int = 64,
+    operator: _Operator, b: _Vector, solver: lx.AbstractLinearSolver | None
 ) -> tuple[_Vector, Code]:
     """The `y` with `operator(y) = b`, and a `Result` code.
 
@@ -32,9 +47,10 @@ def solve_linear(
     symmetry, keeps a few vectors, and does not stall as restarted GMRES can.
     """
     precision = float(jnp.finfo(b.dtype).eps)
-    if solver is None:
-        iterative = lx.LSMR(rtol=max(precision, 1e-13), atol=0.0, max_steps=_MOST_ITERATIONS)
-        solver = lx.LU() if b.size <= direct_up_to else iterative
+    if solver is None and b.size <= _MOST_TO_FACTORISE:
+        operator, solver = times(tabulate(operator, b)), lx.LU()
+    elif solver is None:
+        solver = lx.LSMR(rtol=max(precision, 1e-13), atol=0.0, max_steps=_MOST_ITERATIONS)
 
     def solve(product: _Operator, b: _Vector) -> tuple[_Vector, Array]:
         # Scaled, so that tolerances mean the same however near the profile is to rest.

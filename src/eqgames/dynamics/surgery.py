@@ -12,12 +12,12 @@ from eqgames.core.types import Code, Key, Number, Profile, Scalar
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.dynamics.derivatives import Derivatives, Vector
 from eqgames.dynamics.gradient import AbstractGradientDynamics
-from eqgames.dynamics.linear import solve_linear
+from eqgames.dynamics.linear import solve_linear, tabulate, times
 from eqgames.games.base import AbstractGame
 from eqgames.strategies.base import tangent
 
 # The system is badly conditioned, so factorising pays for longer than it does elsewhere.
-_MOST_PARAMETERS_TO_FACTORISE = 256
+_MOST_PARAMETERS_TO_FACTORISE = 512
 
 
 class LocalSymplecticSurgery(AbstractGradientDynamics):
@@ -31,7 +31,7 @@ class LocalSymplecticSurgery(AbstractGradientDynamics):
     Args:
         damping: $\lambda$, which is needed because a softmax makes $J$ singular.
         linear_solver: A Lineax solver for systems that are not symmetric. The default is LU up
-            to 256 parameters, and LSMR beyond.
+            to 512 parameters, and LSMR beyond.
     """
 
     damping: Scalar
@@ -45,21 +45,20 @@ class LocalSymplecticSurgery(AbstractGradientDynamics):
         self.linear_solver = linear_solver
 
     def equation(self, at: Derivatives) -> tuple[Vector, Code]:
+        J, Jt, solver = at.J, at.Jt, self.linear_solver
+        if solver is None and at.v.size <= _MOST_PARAMETERS_TO_FACTORISE:
+            matrix = tabulate(J, at.v)
+            J, Jt, solver = times(matrix), times(matrix.T), lx.LU()
         root = jnp.sqrt(self.damping)
 
         # With r = (v - Jz) / √λ as a second unknown, the condition number of J is not squared.
         def augmented(unknowns: Array) -> Array:
             r, z = jnp.split(unknowns, 2)
-            return jnp.concatenate([root * r + at.J(z), root * z - at.Jt(r)])
+            return jnp.concatenate([root * r + J(z), root * z - Jt(r)])
 
-        unknowns, code = solve_linear(
-            augmented,
-            jnp.concatenate([at.v, jnp.zeros_like(at.v)]),
-            self.linear_solver,
-            direct_up_to=2 * _MOST_PARAMETERS_TO_FACTORISE,
-        )
+        unknowns, code = solve_linear(augmented, jnp.pad(at.v, (0, at.v.size)), solver)
         _, z = jnp.split(unknowns, 2)
-        return at.v + at.Jt(z), code
+        return at.v + Jt(z), code
 
 
 class TwoTimescaleSymplecticSurgery(AbstractDynamics):

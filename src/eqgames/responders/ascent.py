@@ -15,7 +15,7 @@ from eqgames.strategies.base import project
 class AscentResponder(AbstractResponder):
     r"""Several ascent steps on a regularised gain, which gives ADA.
 
-    $$\psi(x, y) = \phi(x, y) - \tfrac{\alpha}{2} \|x - y\|^2, \qquad
+    $$\psi(x, y) = \phi(x, y) - \frac{\alpha}{2} \|x - y\|^2, \qquad
     y \leftarrow y + \gamma \nabla_y \psi, \qquad \dot x = -\nabla_x \psi$$
 
     After Goktas and Greenwald (2022). Each ascent starts where the last one ended, and the
