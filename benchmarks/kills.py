@@ -1,10 +1,12 @@
 """Kill checkpointed runs with SIGKILL, and compare each resumed answer with an unbroken run's."""
 
+import multiprocessing
+import os
 import random
-import subprocess
-import sys
+import signal
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -14,12 +16,13 @@ import numpy as np
 import optax
 
 import eqgames as eqg
-from benchmarks.harness import write_table
+from benchmarks.harness import remembered, write_table
 from eqgames.core.archive import read_archive
 from eqgames.solvers.checkpoint import Checkpoint
 
-SIZE = 500
-STEPS = 6000
+KILLS = 20
+SIZE = 100
+STEPS = 10_000
 
 
 class NoisyGame(eqg.AbstractGame):
@@ -52,45 +55,57 @@ def identical(first, second):
     return all(np.asarray(a).tobytes() == np.asarray(b).tobytes() for a, b in pairs)
 
 
+def victim(path, steps, unoptimised):
+    jax.config.update("jax_disable_most_optimizations", unoptimised)
+    Checkpoint.is_due = lambda self: True  # So that a short run has many writes to hit.
+    run(steps, path)
+
+
 def kill(path, steps, writes, delay):
-    """Start a run, and kill it `delay` seconds after its write number `writes` is seen to begin.
+    """Start a run, and kill it `delay` seconds after it is seen at its write number `writes`.
 
     Returns whether it was alive until then, and whether it was in the midst of a write.
     """
-    optimised = str(int(not jax.config.read("jax_disable_most_optimizations")))
-    command = [sys.executable, "-m", "benchmarks.kills", str(path), str(steps), optimised]
-    seen = set()
-    with subprocess.Popen(command, cwd=Path(__file__).parents[1]) as child:
-        try:
-            while len(seen) < writes and child.poll() is None:
-                seen.update(path.parent.glob("*.partial"))
-                time.sleep(0.0005 if seen or path.exists() else 0.002)
+    processes = multiprocessing.get_context("forkserver")
+    processes.set_forkserver_preload(["eqgames"])
+    unoptimised = jax.config.read("jax_disable_most_optimizations")
+    child, seen = processes.Process(target=victim, args=(path, steps, unoptimised)), set()
+    child.start()
+    try:
+        while len(seen) < writes and child.is_alive():
+            time.sleep(0.001 if path.exists() else 0.005)
+            seen.update(name for name in os.listdir(path.parent) if name != path.name)
+        if delay:
             time.sleep(delay)
-            alive = child.poll() is None
-        finally:
-            child.kill()
-    if not alive and child.returncode:
-        raise RuntimeError(f"The run failed by itself, with status {child.returncode}.")
-    return alive, any(path.parent.glob("*.partial"))
+    finally:
+        child.kill()
+        child.join()
+    if child.exitcode > 0:
+        raise RuntimeError(f"The run failed by itself, with status {child.exitcode}.")
+    return child.exitcode == -signal.SIGKILL, any(path.parent.glob("*.partial"))
 
 
-def main(kills=20):
-    expected, chance = run(STEPS), random.Random(0)
-    outcomes = {True: [], False: []}
-    while (done := sum(map(len, outcomes.values()))) < kills:
+def one_round(number, expected):
+    """Even rounds aim at a write, and odd ones at any moment. A run that ends first is redone."""
+    chance = random.Random(number)
+    while True:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "run.npz"
-            delay = chance.uniform(0, 1) if done % 2 else 0
-            alive, writing = kill(path, STEPS, chance.randint(1, 8), delay)
+            delay = chance.uniform(0, 0.5) if number % 2 else 0
+            killed, writing = kill(path, STEPS, chance.randint(1, 7), delay)
             step = read_archive(path)[0]["checkpoint"]["position"] if path.exists() else 0
-            if alive and step < STEPS:
-                outcomes[writing].append((step, identical(run(STEPS, path), expected)))
+            if killed and step < STEPS:
+                return writing, step, identical(run(STEPS, path), expected)
+
+
+def main():
+    expected = run(STEPS)
+    rounds = [remembered(f"kills/{n}", partial(one_round, n, expected)) for n in range(KILLS)]
     rows = []
-    for writing, results in outcomes.items():
-        steps = [step for step, _ in results] or [0]
-        moment = "during a write" if writing else "between writes"
-        same = sum(same for _, same in results)
-        rows.append([moment, len(results), f"{min(steps):,} to {max(steps):,}", same])
+    for moment, during in (("during a write", True), ("between writes", False)):
+        if results := [(step, same) for writing, step, same in rounds if writing == during]:
+            steps, same = zip(*results, strict=True)
+            rows.append([moment, len(steps), f"{min(steps):,} to {max(steps):,}", sum(same)])
     write_table(
         "kills",
         ["SIGKILL came", "Runs", "Resumed from step", "Bit-identical"],
@@ -103,9 +118,4 @@ def main(kills=20):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        jax.config.update("jax_disable_most_optimizations", sys.argv[3] == "0")
-        Checkpoint.is_due = lambda self: True  # So that a short run has many writes to hit.
-        run(int(sys.argv[2]), sys.argv[1])
-    else:
-        main()
+    main()

@@ -10,7 +10,7 @@ import pytest
 import eqgames as eqg
 from benchmarks import kills
 from eqgames.solvers import chunks
-from tests.runs.small import CHILD, Noisy, assert_same, bre, solve
+from tests.runs.small import Noisy, assert_same, bre, solve
 
 
 def interrupted(monkeypatch, **options):
@@ -132,8 +132,7 @@ def test_a_bad_path_or_a_transformation_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_killed_run_resumes_to_the_same_bits(tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", CHILD["env"]["PYTHONPATH"])
+def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     path, steps = tmp_path / "run.npz", 400
     kills.kill(path, steps, writes=3, delay=0)
     assert eqg.load_solution(path).steps.min() > 0

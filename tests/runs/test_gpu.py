@@ -77,6 +77,6 @@ def test_a_callback_would_be_noticed():
         return jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), x.dtype), x)
 
     with pytest.raises(
-        (AssertionError, NotImplementedError, ValueError), match="callback|platform"
+        (AssertionError, NotImplementedError, ValueError), match=r"callback|platform"
     ):
         assert_stays_on_the_gpu(calls_back, jnp.zeros(()))
