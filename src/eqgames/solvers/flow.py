@@ -50,15 +50,15 @@ class Flow(eqx.Module):
 
 def feasible(variables: Variables) -> Variables:
     """Project the profile and what is learned. Memory may be shaped like them, but is free."""
-    return Variables(*project((variables.profile, variables.learned)), variables.memory)
+    return Variables(project(variables.profile), project(variables.learned), variables.memory)
 
 
 def confined(variables: Variables, velocities: Variables) -> Variables:
     """Drop from `velocities` what would carry `variables` out of the feasible set."""
-    inward = tangent(
+    profile, learned = tangent(
         (variables.profile, variables.learned), (velocities.profile, velocities.learned)
     )
-    return Variables(*inward, velocities.memory)
+    return Variables(profile, learned, velocities.memory)
 
 
 def starting_variables(

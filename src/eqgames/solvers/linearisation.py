@@ -1,6 +1,5 @@
 """Dense Jacobians of a dynamics, and their spectra on the directions that matter."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -72,17 +71,16 @@ def linearise(
     step_size: Array | None,
 ) -> Linearisation:
     """Of the flow's field; or, given `step_size`, of a step's directions and change of memory."""
-    rate: Callable[[Variables], tuple[Variables, Code]]
-    if step_size is None:
-        rate = lambda at: dynamics.field(game, at, key)  # noqa: E731
-    else:
-        sizes = jnp.full(len(variables.profile), step_size)
+    sizes = None if step_size is None else jnp.full(len(variables.profile), step_size)
 
-        def rate(at: Variables) -> tuple[Variables, Code]:
-            step, code = dynamics.direction(game, at, key, sizes)
-            change = add_scaled(trained(step.memory), -1, trained(at.memory))
-            return Variables(step.profile, step.learned, change), code
+    def rate(at: Variables) -> tuple[Variables, Code]:
+        if sizes is None:
+            return dynamics.field(game, at, key)
+        step, code = dynamics.direction(game, at, key, sizes)
+        change = add_scaled(trained(step.memory), -1, trained(at.memory))
+        return Variables(step.profile, step.learned, change), code
 
+    if sizes is not None:
         # The first step may be special, as OP's is: take the memory that it leaves.
         memory = dynamics.direction(game, variables, key, sizes)[0].memory
         variables = Variables(variables.profile, variables.learned, memory)
@@ -129,5 +127,5 @@ def _play(point: Variables) -> Variables:
     def played(node: Any) -> Any:
         return eqx.tree_at(lambda s: s.logits, node, node.probs) if has_logits(node) else node
 
-    strategies = jax.tree.map(played, (point.profile, point.learned), is_leaf=has_logits)
-    return Variables(*strategies, jax.tree.map(jnp.zeros_like, point.memory))
+    profile, learned = jax.tree.map(played, (point.profile, point.learned), is_leaf=has_logits)
+    return Variables(profile, learned, jax.tree.map(jnp.zeros_like, point.memory))

@@ -107,7 +107,8 @@ def local_stability(
         multipliers = 1 + step.eigenvalues(np.where(step.is_memory, 1, float(size)))
         multipliers = multipliers[np.argsort(-np.abs(multipliers))]
         step_verdict = verdict((np.abs(multipliers) - 1) / float(size), step)
-    return Stability(eigenvalues, verdict(eigenvalues.real, flow), multipliers, step_verdict, speed)
+    flow_verdict = verdict(np.real(eigenvalues), flow)
+    return Stability(eigenvalues, flow_verdict, multipliers, step_verdict, speed)
 
 
 def _variables(
@@ -131,8 +132,8 @@ def _variables(
     if numbers > _MOST_VARIABLES:
         raise ValueError(
             f"This dynamics moves {numbers:,} numbers on this game, and a dense Jacobian is "
-            f"limited to {_MOST_VARIABLES:,}. Use a smaller game or responder, or give `jax.jvp` of "
-            "`ode_term`'s field to an iterative eigensolver."
+            f"limited to {_MOST_VARIABLES:,}. Use a smaller game or responder, or give "
+            "`jax.jvp` of `ode_term`'s field to an iterative eigensolver."
         )
     start = starting_variables(game, dynamics, profile, key)
     if not isinstance(at, Variables):

@@ -39,7 +39,7 @@ class _Resumed(Controller):
     Diffrax does not return that size, and its own `dt0` is checked by a call to the host.
     """
 
-    controller: Controller
+    controller: Any
     size: Scalar
 
     def wrap(self, direction: Any) -> Self:
@@ -48,7 +48,7 @@ class _Resumed(Controller):
     def init(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *others: Any
     ) -> tuple[Any, tuple]:
-        size = None if isinstance(self.controller, diffrax.StepTo) else self.size
+        size: Any = None if isinstance(self.controller, diffrax.StepTo) else self.size
         end, state = self.controller.init(terms, t0, t1, y0, size, *others)
         return end, (state, self.size)
 
@@ -63,7 +63,6 @@ class _Resumed(Controller):
 class _ResumedAdaptive(_Resumed, Adaptive):  # pyright: ignore[reportIncompatibleMethodOverride]
     """The same, showing the tolerances that implicit solvers borrow."""
 
-    controller: Adaptive  # pyright: ignore[reportIncompatibleVariableOverride]
     rtol = property(lambda self: self.controller.rtol)  # pyright: ignore[reportAssignmentType]
     atol = property(lambda self: self.controller.atol)  # pyright: ignore[reportAssignmentType]
     norm = property(lambda self: self.controller.norm)  # pyright: ignore[reportAssignmentType]
@@ -71,6 +70,5 @@ class _ResumedAdaptive(_Resumed, Adaptive):  # pyright: ignore[reportIncompatibl
 
 def resumed(controller: Controller, size: Scalar) -> Controller:
     """`controller` with a first step of `size`; the last entry of its state is the next size."""
-    if isinstance(controller, Adaptive):
-        return _ResumedAdaptive(controller, size)
-    return _Resumed(controller, size)
+    kind: Any = _ResumedAdaptive if isinstance(controller, Adaptive) else _Resumed
+    return kind(controller, size)

@@ -103,8 +103,9 @@ class BestSoFar(AbstractSolver):
             return select(score <= state.score, (candidate, score), kept)
 
         every = self._interval(game)
-        best = compare() if every == 1 else branch((index + 1) % every == 0, compare, lambda: kept)
-        return Step(step.profile, BestState(step.state, *best), step.elapsed, step.result)
+        due = (index + 1) % every == 0
+        best, score = compare() if every == 1 else branch(due, compare, lambda: kept)
+        return Step(step.profile, BestState(step.state, best, score), step.elapsed, step.result)
 
     def answer(self, game: AbstractGame, profile: Profile, state: BestState) -> Profile:
         return state.best
