@@ -37,7 +37,7 @@ class ExtragradientDescentAscent(AbstractDynamics):
 
     def field(self, game: AbstractGame, variables: Variables, key: Key) -> tuple[Variables, Code]:
         def descent_ascent(pair: _Pair) -> _Pair:
-            in_x, in_y = eqx.filter_grad(lambda xy: nikaido_isoda(game, *xy, key))(pair)
+            in_x, in_y = eqx.filter_grad(lambda xy: nikaido_isoda(game, xy[0], xy[1], key))(pair)
             return scale(in_x, -1), in_y
 
         here = (variables.profile, eqx.combine(variables.learned, variables.profile))
