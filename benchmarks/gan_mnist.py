@@ -18,7 +18,7 @@ import eqgames as eqg
 from benchmarks.harness import remembered, write_table
 from eqgames import plots
 
-STEPS = {"SG": 20_000, "BRE": 4_000, "BRF": 500}
+STEPS = {"SG": 20_000, "BRE": 1_000, "BRF": 200}
 SHOWN = 25
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "gan-mnist.png"
 

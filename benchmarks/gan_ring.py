@@ -11,7 +11,7 @@ import eqgames as eqg
 from benchmarks.harness import remembered, write_table
 from eqgames import plots
 
-RUNS = {"SG": "Adam", "BRF": "SGD", "BRE": "Adam"}
+RUNS = {"BRF": "SGD", "BRE": "Adam"}
 OPTIMIZERS = {"Adam": optax.adam, "SGD": optax.sgd}
 STEPS, TRIALS = 20_000, 4
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "gan-ring.png"
@@ -52,7 +52,7 @@ def main():
         command="python -m benchmarks.gan_ring",
         method=f"Mean and range of {TRIALS} trials after {STEPS:,} steps, learning rate 1e-3.",
     )
-    figure, axes = plt.subplots(1, len(runs), figsize=(9, 3.2), layout="constrained")
+    figure, axes = plt.subplots(1, len(runs), figsize=(7, 3.6), layout="constrained")
     for ax, (method, run) in zip(axes, runs.items(), strict=True):
         plots.samples({method: run["samples"]}, data=game.sample_data(jr.key(2), 1000), ax=ax)
         ax.set(title=f"{method}, {RUNS[method]}", xlim=(-1.8, 1.8), ylim=(-1.8, 1.8))

@@ -91,9 +91,15 @@ class GANGame(AbstractGame):
     def sample_data(self, key: Key, n: Count) -> Array:
         """`n` real samples, with shape `(n, ...)`."""
         n = count("n", n)
-        if callable(self._data):
-            return jnp.asarray(self._data(key, n))
-        return self._data[jr.randint(key, (n,), 0, len(self._data))]
+        if not callable(self._data):
+            return self._data[jr.randint(key, (n,), 0, len(self._data))]
+        samples = self._data(key, n)
+        if not isinstance(samples, Array):  # Compiled in, it would be the batch of every step.
+            raise ValueError(
+                f"the sampler gave a {type(samples).__name__}, not a JAX array. Draw with "
+                "`jax.random` from the key, or pass the data itself."
+            )
+        return samples
 
     def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
         generator, discriminator = profile
