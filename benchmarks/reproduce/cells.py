@@ -100,7 +100,7 @@ def build_game(experiment):
 def portrait_size(experiment):
     """How many samples show what player 0 learned; 0 if the game has no such figure."""
     if experiment.game == "gan-mnist":
-        return 25
+        return 16
     return 1000 if experiment.game.startswith(("gan-", "glicksberg")) else 0
 
 

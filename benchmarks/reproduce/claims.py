@@ -18,7 +18,7 @@ CLAIMS = {
 CONFIDENCE = 0.95
 FLOOR = 1e-6
 CONVERGED = 0.05
-LONG_ENOUGH = 20_000
+LONG_ENOUGH = 50_000
 PROGRESS = 0.5
 
 RULES = f"""\
@@ -37,7 +37,8 @@ method with a diverged trial loses to one with none. A run of under {LONG_ENOUGH
 *too short* if it has one trial, or if no method gets to {PROGRESS:.0%} of the first value.
 
 A claim **holds** if all four tests are yes, **holds under a condition** if some are, and
-**does not hold** if all four are no. A verdict from under {LONG_ENOUGH:,} steps is *provisional*:
+**does not hold** if all four are no; otherwise it is *not shown*.
+A verdict from under {LONG_ENOUGH:,} steps is *provisional*:
 it describes the start of training, and a longer run can overturn it.
 """
 

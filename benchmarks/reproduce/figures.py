@@ -15,6 +15,11 @@ from benchmarks.reproduce.settings import OPTIMIZERS, SEED
 from eqgames import plots
 
 _COLUMNS = 7
+_KEYS = {
+    "saddle": ", in the plane of both actions; + is the equilibrium",
+    "glicksberg-gross": "; player 0's CDF, over the exact one in grey",
+    "gan-mnist": "",
+}
 
 
 def save(figure, path):
@@ -70,7 +75,8 @@ def _panels(run):
     columns = _COLUMNS if len(names) % 6 else 6
     rows = math.ceil(len(names) / columns)
     figure = Figure((9.6, 0.3 + len(OPTIMIZERS) * (0.3 + 1.55 * rows)), layout="constrained")
-    figure.suptitle(f"{experiment.title}: the first trial, after {experiment.steps:,} steps")
+    key = _KEYS.get(experiment.game, ", over the data in grey")
+    figure.suptitle(f"{experiment.title}: the first trial after {experiment.steps:,} steps{key}")
     projection = "3d" if experiment.game == "gan-cube" else None
     for optimizer, block in zip(OPTIMIZERS, figure.subfigures(len(OPTIMIZERS)), strict=True):
         block.suptitle(optimizer, fontweight="bold")

@@ -11,6 +11,7 @@ OPTIMIZERS = {"SGD": optax.sgd, "Adam": optax.adam}
 OURS = ("BRF", "BRE")
 BASELINES = tuple(method for method in PAPER_METHODS if method not in OURS)
 SMALL_METHODS = (*BASELINES, "LSS", "PCGD", "ED", *OURS)
+_WITHOUT_LINEAR_SOLVES = (*BASELINES, "ED", *OURS)
 
 TITLES = {
     "saddle": "Saddle",
@@ -65,20 +66,33 @@ class Experiment(NamedTuple):
         return [(optimizer, method) for method in self.methods for optimizer in OPTIMIZERS]
 
 
-# Processes take the games in this order, so the longest come first.
 SIZES = {
     "smoke": [
-        Experiment("gan-ring", 20, 2, 1, ("SG",)),
-        Experiment("mp2", 4000, 4, 20, ("SG", "BRE")),
-        Experiment("saddle", 4000, 4, 100, ("SG", "ED", "BRF")),
+        Experiment("gan-ring", 20, 2, 2, ("SG",), points=50),
+        Experiment("saddle", 4000, 4, 100, ("SG", "ED", "BRE")),
     ],
+    # About 40 CPU-minutes, most of them compiling. Processes take the games in this order: one
+    # that reuses another's programs comes well after it, and short ones come last.
     "cpu": [
-        Experiment("gan-mnist", 100, 1, 1, few_digits=True),
-        *(Experiment(game, 4000, 3, 4) for game in NEURAL_GAMES[:-1]),
-        *(Experiment(game, 50_000, 64, 100, SMALL_METHODS) for game in SMALL_GAMES[::-1]),
+        Experiment("kuhn3", 20_000, 64, 100, _WITHOUT_LINEAR_SOLVES),
+        Experiment("rps4", 50_000, 64, 100, SMALL_METHODS),
+        Experiment("rps3", 50_000, 64, 100, SMALL_METHODS),
+        Experiment("mp3", 50_000, 64, 100, SMALL_METHODS),
+        Experiment("gan-ring", 2000, 3, 4, points=500),
+        Experiment("kuhn2", 20_000, 64, 100, _WITHOUT_LINEAR_SOLVES),
+        Experiment("glicksberg-gross", 4000, 3, 4),
+        Experiment("security1", 4000, 3, 4),
+        Experiment("mp2", 50_000, 64, 100, SMALL_METHODS),
+        Experiment("saddle", 50_000, 64, 500, SMALL_METHODS),
+        Experiment("gan-mnist", 20, 1, 2, points=500, few_digits=True),
+        Experiment("gan-cube", 2000, 3, 4, points=500),
+        Experiment("security2", 4000, 3, 4),
+        Experiment("shapley", 50_000, 64, 100, SMALL_METHODS),
+        Experiment("gan-grid", 2000, 3, 4, points=500),
+        Experiment("gan-spiral", 2000, 3, 4, points=500),
     ],
     "paper": [
-        *(Experiment(game, 100_000, 64, 50) for game in NEURAL_GAMES[::-1]),
-        *(Experiment(game, 100_000, 64, 500, SMALL_METHODS) for game in SMALL_GAMES[::-1]),
+        *(Experiment(game, 100_000, 64, 500, SMALL_METHODS) for game in SMALL_GAMES),
+        *(Experiment(game, 100_000, 64, 20) for game in NEURAL_GAMES),
     ],
 }
