@@ -78,7 +78,8 @@ class _Reader:
         if earned is None or payoffs is None:
             return earned or payoffs
         total = tuple(a + b for a, b in zip(earned, payoffs, strict=True))
-        self.scanner.check_range(max(map(abs, total)), "The sum along the path", position)
+        if (size := max(map(abs, total))) > self.scanner.largest:
+            raise self.scanner.overflow("The sum along the path", size, position)
         return total
 
     def _announce(self, children: int, position: int) -> None:
@@ -138,7 +139,7 @@ class _Reader:
         if index == 0:
             if payoffs and any(payoffs):
                 raise scanner.error("Outcome 0 means no payoffs: number this one from 1.", position)
-            return name, None
+            return name, (0.0,) * self.players if name else None
         given = _Outcome(name, payoffs, position)
         return self._describe(self.outcomes, index, given, f"Outcome {index}", "payoffs")[:2]
 

@@ -16,6 +16,7 @@ _Item = TypeVar("_Item")
 
 # Whatever matches nothing here, which is white space and commas, separates tokens.
 _TOKEN = re.compile(r'[^\s,{}"]+|[{}]|"[^"\\]*(?:\\.[^"\\]*)*"|"', re.DOTALL)
+_QUOTED = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)
 _DECIMAL = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _RATIONAL = re.compile(r"([+-]?\d{1,4000})/(\d{1,4000})", re.ASCII)
 _BACKSLASHES = re.compile(r'(\\+)("|\Z)?')
@@ -46,12 +47,16 @@ def decode(data: bytes) -> str:
         except UnicodeDecodeError as error:
             data_before = data[: error.start]
         else:
-            # Where some line ends in a bare LF, a CR inside a name is part of the name.
-            if text.count("\n") == text.count("\r\n"):
-                return text.replace("\r\n", "\n").replace("\r", "\n")
-            return text
+            return _with_plain_line_ends(text)
     line = data_before.decode(encodings[-1], "replace").count("\n") + 1
     raise GameFileError(f"This is not {' or '.join(encodings)} text: save it as UTF-8.", line)
+
+
+def _with_plain_line_ends(text: str) -> str:
+    # A CR within quotes is part of a name, unless the file's own lines end that way.
+    if "\r" not in text or "\r" not in _QUOTED.sub("", text):
+        return text
+    return text.replace("\r\n" if "\n" in text else "\r", "\n")
 
 
 def _unescape(match: re.Match[str]) -> str:
@@ -69,7 +74,7 @@ class Scanner:
         self._text = text
         self._matches = _TOKEN.finditer(text)
         self._dtype = jax.dtypes.canonicalize_dtype(float)
-        self._largest = float(np.finfo(self._dtype).max)
+        self.largest = float(np.finfo(self._dtype).max)
         self.token = ""
         self.position = 0
         self.take()
@@ -131,17 +136,14 @@ class Scanner:
                 value = math.inf
         else:
             raise self.unexpected(f"{what}, such as 3, -0.5, 1e-3 or 2/3")
-        self.check_range(value, self.token)
+        if abs(value) > self.largest:
+            raise self.overflow(reprlib.repr(self.token), value)
         self.take()
         return value
 
-    def check_range(self, value: float, spelled: str, position: int | None = None) -> None:
-        if abs(value) > self._largest:
-            fix = " or set JAX_ENABLE_X64=1" if math.isfinite(value) else ""
-            raise self.error(
-                f"{reprlib.repr(spelled)} overflows {self._dtype}: rescale the payoffs{fix}.",
-                position,
-            )
+    def overflow(self, what: str, value: float, position: int | None = None) -> GameFileError:
+        fix = " or set JAX_ENABLE_X64=1" if math.isfinite(value) else ""
+        return self.error(f"{what} overflows {self._dtype}: rescale the payoffs{fix}.", position)
 
     def braced(self, what: str, read: Callable[[], _Item]) -> list[_Item]:
         """One or more items between braces."""

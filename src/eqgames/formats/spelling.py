@@ -1,7 +1,6 @@
 """Writing the strings and numbers of which Gambit's formats are made."""
 
 import decimal
-import math
 import re
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -9,8 +8,6 @@ from fractions import Fraction
 import numpy as np
 
 _BEFORE_QUOTES = re.compile(r'(\\+)("|\Z)?|(")')
-_DENOMINATOR = math.lcm(*range(1, 21), 100)
-"""A payoff is written as a rational if its denominator divides this."""
 
 
 def _escape(match: re.Match[str]) -> str:
@@ -39,12 +36,22 @@ def number(value: float, dtype: np.dtype) -> str:
         return str(int(value))
     narrow = dtype.type if float(dtype.type(value)) == value else np.float64
     text = str(narrow(value)).replace("e+", "e")
-    if abs(value) < 1e6:
-        numerator = round(value * _DENOMINATOR)
-        if narrow(numerator / _DENOMINATOR) == value:
-            fraction = str(Fraction(numerator, _DENOMINATOR))
-            return fraction if len(fraction) + 2 < len(text) else text
-    return text
+    numerator, denominator = _nearby_rational(value)
+    rational = f"{numerator}/{denominator}"
+    shorter = len(rational) + 2 < len(text)
+    return rational if shorter and narrow(numerator / denominator) == value else text
+
+
+def _nearby_rational(value: float) -> tuple[int, int]:
+    """The last continued-fraction convergent with a denominator up to about 1000.
+
+    `Fraction.limit_denominator` would take most of the time of writing a large table.
+    """
+    rest, before, denominator = value % 1, 0, 1
+    while rest * 1000 > denominator:
+        whole, rest = divmod(1 / rest, 1)
+        before, denominator = denominator, int(whole) * denominator + before
+    return round(value * denominator), denominator
 
 
 def probabilities(probs: Sequence[float]) -> list[str]:
