@@ -1,13 +1,12 @@
 """Loading and saving games."""
 
 import os
-import secrets
-import shutil
 from pathlib import Path
 
 import numpy as np
 from numpy.lib.format import MAGIC_PREFIX
 
+from eqgames.core.atomic import replacing
 from eqgames.core.checks import checked, is_traced
 from eqgames.formats.efg import read_efg, write_efg
 from eqgames.formats.errors import MAX_BYTES, GameFileError
@@ -96,7 +95,11 @@ def save_game(game: AbstractGame, path: str | os.PathLike) -> None:
         raise ValueError(
             f"A name in `game` holds {error.object[error.start]!r}, which is not text: rename it."
         ) from None
-    _replace(target, data)
+    try:
+        with replacing(target) as file:
+            file.write(data)
+    except OSError as error:  # It would name the temporary file.
+        raise OSError(error.errno, error.strerror, str(target)) from None
 
 
 def _check_payoffs(game: NormalFormGame | ExtensiveFormGame) -> None:
@@ -108,20 +111,3 @@ def _check_payoffs(game: NormalFormGame | ExtensiveFormGame) -> None:
         raise ValueError("`game` is a batch of games: save them one at a time.")
     if not np.isfinite(game.payoffs).all():
         raise ValueError("`game` has payoffs that are not finite, which no file can hold.")
-
-
-def _replace(path: Path, data: bytes) -> None:
-    target = path.resolve()  # Write through a link instead of replacing it.
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)

@@ -62,7 +62,8 @@ class NormalFormGame(AbstractFiniteGame):
             elif shape and shape[-1] == len(shape) - 1:
                 fix = "If the player axis is last, use `np.moveaxis(payoffs, -1, 0)`."
             raise ValueError(
-                f"`payoffs` must have shape (players, a1, ..., an) with n = players, not {shape}. {fix}"
+                f"`payoffs` must have shape (players, a1, ..., an) with n = players, "
+                f"not {shape}. {fix}"
             )
         if 0 in shape:
             raise ValueError(f"`payoffs` has shape {shape}: give every player at least one action.")

@@ -91,8 +91,8 @@ class _Recall:
             self.previous.append(previous)
         if self.previous[number] != previous:
             error = ImperfectRecallError(
-                f"The game has imperfect recall: the {self._place(node)} is reached after different "
-                "moves of that player. eqgames needs perfect recall; split the information set."
+                f"The game has imperfect recall: the {self._place(node)} is reached after "
+                "different moves of that player. eqgames needs perfect recall; split the set."
             )
             error.player, error.infoset = node.player, node.infoset
             raise error
