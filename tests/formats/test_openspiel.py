@@ -39,7 +39,9 @@ def test_openspiel_agrees_on_a_random_profile(name):
     )
     theirs = nash_conv(policy.game, policy, return_only_nash_conv=False)
     np.testing.assert_allclose(regrets, theirs.player_improvements, atol=1e-12)
-    values = policy_value(policy.game.new_initial_state(), policy)
+    turns = policy.game.get_type().dynamics == pyspiel.GameType.Dynamics.SEQUENTIAL
+    policies = [policy] * len(profile) if turns else policy
+    values = policy_value(policy.game.new_initial_state(), policies)
     np.testing.assert_allclose(utilities, values, atol=1e-12)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -111,7 +111,7 @@ class _Reader:
             action = scanner.string("an action's name")
             return (action, scanner.number("its probability")) if kind == "c" else action
 
-        moves = scanner.braced("the actions", move) if scanner.token == "{" else None
+        moves = scanner.braced("the actions", move) if scanner.token == "{" else []
         if key not in self.infosets and moves and player != _CHANCE:
             self._widen(player, len(moves), position)
         owner = "chance" if kind == "c" else f"player {player}"
@@ -132,12 +132,12 @@ class _Reader:
     def _outcome(self) -> tuple[str, tuple[float, ...] | None]:
         scanner, position = self.scanner, self.scanner.position
         index = scanner.whole("the node's outcome")
-        name, payoffs = scanner.optional_string(), None
+        name, payoffs = scanner.optional_string(), ()
         if scanner.token == "{":
             scanner.take()
             payoffs = scanner.payoffs(self.players)
         if index == 0:
-            if payoffs and any(payoffs):
+            if any(payoffs):
                 raise scanner.error("Outcome 0 means no payoffs: number this one from 1.", position)
             return name, (0.0,) * self.players if name else None
         given = _Outcome(name, payoffs, position)
@@ -146,10 +146,10 @@ class _Reader:
     def _describe(self, known: dict, key: Any, given: Any, what: str, contents: str) -> Any:
         """The first description of `key`. Later ones may leave parts out, but not differ."""
         name, content, position = given
-        if key not in known and content is None:
+        if key not in known and not content:
             raise self.scanner.error(f"{what} is new here, so list its {contents}.", position)
         first = known.setdefault(key, given)
-        same_content = content is None or content == first[1]
+        same_content = not content or content == first[1]
         if not same_content or name not in ("", first.name):
             other = "another name" if same_content else f"other {contents}"
             raise self.scanner.error(
@@ -203,7 +203,7 @@ def write_efg(game: ExtensiveFormGame) -> Iterator[str]:
             event = (node.name, *moves) if node.name else len(events)
             kind, place = "c", events.setdefault(event, len(events) + 1)
         else:
-            kind, place = "p", f"{node.player + 1} {node.infoset + 1}"
+            kind, place = "p", f"{node.player + 1} {cast(int, node.infoset) + 1}"
         infoset = f"{place} {quoted(node.name)} {braced(moves)}"
         yield f"{kind} {quoted(node.label)} {infoset} {outcome(node)}"
         stack.extend(reversed(node.children))
