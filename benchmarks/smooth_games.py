@@ -1,7 +1,8 @@
-"""Smooth games at very different scales, with a check of regrets that shares no code with eqgames."""
+"""Smooth games at very different scales, and a check of regrets by brute force."""
 
 import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,22 +110,28 @@ def earnings(game, player, actions, supports):
     joint = np.array(list(itertools.product(*(range(len(probs)) for _, probs in others))))
     rivals = [positions[column] for (positions, _), column in zip(others, joint.T, strict=True)]
     weights = np.prod([probs[c] for (_, probs), c in zip(others, joint.T, strict=True)], axis=0)
+    return np.asarray(_earnings(game.payoff, player, actions, rivals, weights))
 
+
+@eqx.filter_jit
+def _earnings(payoff, player, actions, rivals, weights):
     def earned(action):
-        payoff = lambda *rest: game.payoff((*rest[:player], action, *rest[player:]))[player]  # noqa: E731
-        return jax.vmap(payoff)(*rivals) @ weights
+        def own_payoff(*rest):
+            return payoff((*rest[:player], action, *rest[player:]))[player]
 
-    return np.asarray(jax.lax.map(earned, jnp.asarray(actions), batch_size=256))
+        return jax.vmap(own_payoff)(*rivals) @ weights
+
+    return jax.vmap(earned)(actions)
 
 
-def grid_regrets(game, supports):
+def grid_regrets(game, supports, points=40_000):
     """Each player's regret by brute force, in float64, over a fine grid."""
     supports = [(np.asarray(a, float), np.asarray(p, float)) for a, p in supports]
     supports = [(actions, probs / probs.sum()) for actions, probs in supports]
     regrets = []
     with jax.enable_x64(True):
         for player, (space, (own, probs)) in enumerate(zip(game.spaces, supports, strict=True)):
-            actions = np.concatenate([own, grid(space, 4000 if space.size == 1 else 40_000)])
+            actions = np.concatenate([own, grid(space, points)])
             earned = earnings(game, player, actions, supports)
             regrets.append(earned.max() - earned[: len(own)] @ probs)
     return np.array(regrets)

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 from jaxtyping import Array
@@ -14,7 +15,10 @@ from eqgames.strategies.spaces import AbstractSpace
 class AbstractActionGame(AbstractGame):
     """A game in which some single action is a best response, so a search over actions finds one."""
 
-    spaces: eqx.AbstractVar[tuple[AbstractSpace, ...]]
+    if TYPE_CHECKING:  # Pyright does not see through an AbstractVar.
+        spaces: tuple[AbstractSpace, ...]
+    else:
+        spaces: eqx.AbstractVar[tuple[AbstractSpace, ...]]
 
     @abc.abstractmethod
     def payoffs(self, actions: tuple[Array, ...], key: Key | None) -> tuple[Array, ...]:

@@ -94,7 +94,7 @@ def _lattice(size: int) -> np.ndarray:
     from scipy.stats import qmc  # Slow to import.
 
     engine = qmc.Sobol if size <= qmc.Sobol.MAXDIM else qmc.LatinHypercube
-    return engine(size, seed=0).random(_SPREAD)
+    return engine(size, seed=0).random(_SPREAD)  # pyright: ignore[reportCallIssue]
 
 
 def _noise(spaces: tuple[AbstractSpace, ...], rows: int, key: Key) -> Actions:
@@ -173,7 +173,8 @@ class _Climber(NamedTuple):
         curvature = (moved * (self.gradient - gradient)).sum() / squared_length
         secant = kept.uphill(space)[1] / curvature  # Barzilai and Borwein (1988).
         longer = jnp.where(secant > 0, secant, 2 * self.stride)
-        stride = jnp.where(better, jnp.minimum(longer, 1), 0.3 * self.stride)
+        shorter = jnp.fmin(0.3 * self.stride, jnp.maximum(longer, 0.03 * self.stride))
+        stride = jnp.where(better, jnp.minimum(longer, 1), shorter)
         reach = jnp.minimum(jnp.where(better, 2, 0.7) * self.reach, 1)
         return kept._replace(
             stride=jnp.where(guided, stride, jnp.where(better, self.reach, self.stride)),

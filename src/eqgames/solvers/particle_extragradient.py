@@ -92,7 +92,7 @@ class ParticleExtragradient(AbstractSolver):
         ahead = _pulls(game, scouts, state.ranges, key)
         length, change = jnp.stack(list(map(Swarm.squared_lengths, swarms, here, ahead))).sum(0)
         next_pace = jnp.where(change > 0.25 * length, 0.8 * pace, 1.02 * pace)
-        swarms = [s.stepped(*pulls, pace) for s, *pulls in zip(swarms, here, ahead, strict=True)]
+        swarms = [s.stepped(a, b, pace) for s, a, b in zip(swarms, here, ahead, strict=True)]
 
         # Halfway through each interval, so that the players adjust before they are measured.
         swarms = jax.lax.cond(

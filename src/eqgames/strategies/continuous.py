@@ -18,8 +18,6 @@ from eqgames.strategies.spaces import AbstractSpace
 class AbstractContinuousStrategy(AbstractStrategy):
     """A distribution over the actions of a space."""
 
-    space: eqx.AbstractVar[AbstractSpace]
-
     @property
     @abc.abstractmethod
     def batch_shape(self) -> tuple[int, ...]:
@@ -64,10 +62,10 @@ class Point(AbstractContinuousStrategy):
         return self.action[None], jnp.ones(1, self.action.dtype)
 
     def project(self) -> Self:
-        return Point(self.space.project(self.action), self.space)
+        return type(self)(self.space.project(self.action), self.space)
 
     def tangent(self, direction: Self) -> Self:
-        return Point(self.space.tangent(self.action, direction.action), self.space)
+        return type(self)(self.space.tangent(self.action, direction.action), self.space)
 
 
 class Particles(AbstractContinuousStrategy):
@@ -96,11 +94,11 @@ class Particles(AbstractContinuousStrategy):
         return self.positions, self.probs
 
     def project(self) -> Self:
-        return Particles(self.space.project(self.positions), self.logits, self.space)
+        return type(self)(self.space.project(self.positions), self.logits, self.space)
 
     def tangent(self, direction: Self) -> Self:
         moves = self.space.tangent(self.positions, direction.positions)
-        return Particles(moves, direction.logits, self.space)
+        return type(self)(moves, direction.logits, self.space)
 
     def mix(self, other: Self, weight: Any) -> Self:
         """Each particle joined with its counterpart, at their centre of mass."""
@@ -109,7 +107,7 @@ class Particles(AbstractContinuousStrategy):
         probs = jnp.maximum((1 - weight) * self.probs + theirs, jnp.finfo(theirs.dtype).tiny)
         share = (theirs / probs).reshape(probs.shape + (1,) * len(self.space.shape))
         positions = self.positions + share * (other.positions - self.positions)
-        return Particles(self.space.project(positions), jnp.log(probs), self.space)
+        return type(self)(self.space.project(positions), jnp.log(probs), self.space)
 
 
 class ImplicitDensity(AbstractContinuousStrategy):
