@@ -111,3 +111,18 @@ def test_an_equilibrium_can_be_differentiated_in_the_payoffs():
     matrix = jnp.array([[2.0, -1], [-1, 1]])
     expected = jax.grad(closed_form)(matrix)
     np.testing.assert_allclose(jax.grad(first_row)(matrix), expected, atol=1e-6)
+
+
+def test_a_path_that_is_lost_is_followed_again_from_another_prior():
+    payoffs = np.random.default_rng(3).random((2, 4, 4))
+    early = eqg.solve(eqg.NormalFormGame(payoffs), key=KEY, steps=4)
+    lost = eqx.tree_at(
+        lambda solution: solution.state.solver_state.tracker, early, replace_fn=_without_bearings
+    )
+    state = solved(payoffs, init=lost).state.solver_state
+    assert state.restarts >= 1
+    assert not np.allclose(state.prior, state.first_prior)
+
+
+def _without_bearings(tracker):
+    return jax.tree.map(lambda x: x * jnp.nan if eqx.is_inexact_array(x) else x, tracker)

@@ -1,10 +1,12 @@
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
 
 import eqgames as eqg
+from tests.finite.games import ragged_tree
 
 KEY = jr.key(0)
 
@@ -39,3 +41,15 @@ def test_players_who_share_a_turn_solve_a_zero_sum_polymatrix_game():
 def test_negative_settings_are_refused(name):
     with pytest.raises(ValueError, match=f"`{name}` must be non-negative"):
         eqg.RegretMatching(**{name: -1})
+
+
+@pytest.mark.parametrize("solver", [eqg.LogitPath, eqg.RegretMatching])
+def test_a_step_keeps_float32_payoffs_in_float32_and_lets_a_player_idle(solver):
+    tree = ragged_tree(0)
+    game = eqx.tree_at(lambda game: game.payoffs, tree, tree.payoffs.astype("float32"))
+    profile = game.uniform()
+    state = eqx.filter_eval_shape(solver().init, game, profile, KEY)
+    step = eqx.filter_eval_shape(solver().step, game, profile, state, jnp.int32(0), KEY)
+    answer = eqx.filter_eval_shape(solver().answer, game, step.profile, step.state)
+    dtypes = {leaf.dtype.name for leaf in jax.tree.leaves((answer, step.state))}
+    assert dtypes == {"float32", "int32"}
