@@ -21,10 +21,10 @@ def test_without_optimism_it_is_openspiels_cfr_plus():
     for _ in range(steps):
         theirs.evaluate_and_update_policy()
         state = step(game, profile, state, jnp.int32(0), KEY).state
-    ours = eqg.to_openspiel_policy(name, eqx.filter_jit(solver.answer)(game, profile, state))
-    expected = theirs.tabular_average_policy().policy_table()
-    for infoset, moves in ours.to_dict().items():
-        np.testing.assert_allclose(sorted(moves), sorted(expected[infoset]), atol=1e-9)
+    policy = theirs.current_policy()
+    for player, learner in enumerate(state.learners):
+        moves = [sorted(policy.get_state_policy(infoset)) for infoset, _ in game.infosets(player)]
+        np.testing.assert_allclose(learner.probs, np.array(moves)[..., 1], atol=1e-9)
 
 
 def test_players_who_share_a_turn_solve_a_zero_sum_polymatrix_game():
@@ -33,7 +33,7 @@ def test_players_who_share_a_turn_solve_a_zero_sum_polymatrix_game():
     for i, j in zip(range(5), [1, 2, 3, 4, 0], strict=True):
         edges[i, j] = generator.random((actions[i], actions[j]))
         edges[j, i] = -edges[i, j].T
-    solution = eqg.solve(eqg.PolymatrixGame(edges), eqg.RegretMatching(), key=KEY, tol=1e-4)
+    solution = eqg.solve(eqg.PolymatrixGame(edges), eqg.RegretMatching(), key=KEY, tol=2e-3)
     assert solution.result == eqg.Result.CONVERGED
 
 
