@@ -109,3 +109,12 @@ def test_a_setting_that_a_later_release_adds_is_not_a_difference():
     later = of()
     later["solver"]["new_option"] = "true"
     assert difference(of(), later) is None
+
+
+@pytest.mark.parametrize("names", [("gan-ring", "gan-grid"), ("cournot", "tullock")])
+def test_catalog_games_are_told_apart_with_their_default_solvers(names):
+    first, again, other = (
+        of(game, eqg.default_solver(game)) for game in map(eqg.get_game, (names[0], *names))
+    )
+    assert difference(first, again) is None
+    assert "another game" in difference(first, other)

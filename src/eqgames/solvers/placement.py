@@ -13,12 +13,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from eqgames.core.checks import count, is_traced
-from eqgames.core.types import Count, Key, Profile, Tree
-from eqgames.games.base import AbstractGame
-from eqgames.responders.base import AbstractResponder
-from eqgames.responders.ensemble import EnsembleResponder
+from eqgames.core.types import Count, Tree
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.loop import Job, Run, measure_now, proceed
+from eqgames.solvers.members import has_members, share_out_members
 from eqgames.solvers.solution import History
 
 _AXIS = "devices"
@@ -163,33 +161,6 @@ class _Static(eqx.Module):
     structure: Any = eqx.field(static=True)
 
 
-class _SharedOutEnsemble(AbstractResponder):
-    """An ensemble whose members lie across devices. The compiler splits the work to match."""
-
-    ensemble: EnsembleResponder
-    sharding: NamedSharding = eqx.field(static=True)
-
-    def init(self, game: AbstractGame, profile: Profile, key: Key) -> Tree:
-        return self.ensemble.init(game, profile, key)
-
-    def respond(self, game: AbstractGame, profile: Profile, learned: Tree, key: Key) -> Profile:
-        return self.ensemble.respond(game, profile, eqx.filter_shard(learned, self.sharding), key)
-
-    def gradients(
-        self, game: AbstractGame, profile: Profile, learned: Tree, key: Key
-    ) -> tuple[Profile, Tree]:
-        members = eqx.filter_shard(learned, self.sharding)
-        descent, ascent = self.ensemble.gradients(game, profile, members, key)
-        return descent, eqx.filter_shard(ascent, self.sharding)
-
-    def jumps(self) -> bool:
-        return self.ensemble.jumps()
-
-
-def _is_ensemble(node: Any) -> bool:
-    return isinstance(node, EnsembleResponder)
-
-
 @dataclasses.dataclass(frozen=True)
 class _MembersAcrossDevices(Placement):
     """One trial, whose ensembles are shared out."""
@@ -197,11 +168,7 @@ class _MembersAcrossDevices(Placement):
     def prepare(self, job: Job) -> Job:
         assert self.mesh is not None
         sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
-
-        def share_out(node: Any) -> Any:
-            return _SharedOutEnsemble(node, sharding) if _is_ensemble(node) else node
-
-        return self._on_devices(jax.tree.map(share_out, job, is_leaf=_is_ensemble))
+        return self._on_devices(share_out_members(job, sharding))
 
     def scatter(self, run: Run) -> Run:
         return self._on_devices(run)
@@ -228,8 +195,7 @@ def place(
     mesh = None
     if devices is not None:
         chosen = _devices(devices)
-        has_members = any(map(_is_ensemble, jax.tree.leaves(solver, is_leaf=_is_ensemble)))
-        if len({d.process_index for d in chosen}) == 1 and (trials > 1 or not has_members):
+        if len({d.process_index for d in chosen}) == 1 and (trials > 1 or not has_members(solver)):
             chosen = chosen[:trials]  # Any more would only repeat another's work.
         mesh = Mesh(np.array(chosen), (_AXIS,))
     width = 1 if mesh is None else mesh.size
