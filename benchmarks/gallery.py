@@ -53,8 +53,8 @@ def main():
     pair = eqg.compare_with_flow(saddle, solver("EG", optax.sgd(0.15)), key=KEY, steps=100)
     plots.discrete_and_flow(pair, ax=panel("discrete_and_flow"))
     plots.distance_to_flow({"EG": pair}, ax=panel("distance_to_flow"))
-    actions = trained_samples(eqg.glicksberg_gross(), "BRF", optax.sgd(1e-3), 10_000)
-    plots.cdf({"BRF": actions}, exact=eqg.glicksberg_gross_cdf, ax=panel("cdf"))
+    actions = trained_samples(eqg.glicksberg_gross(), "BRE", optax.adam(1e-3), 10_000)
+    plots.cdf({"BRE": actions}, exact=eqg.glicksberg_gross_cdf, limits=(0, 1), ax=panel("cdf"))
 
     ring, cube = eqg.ring_gan(), eqg.cube_gan()
     points = trained_samples(ring, "SG", optax.adam(1e-3), 10_000)

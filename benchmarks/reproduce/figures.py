@@ -98,7 +98,7 @@ def _panel(ax, game, name, portrait, data):
         reach = 1.6 * np.hypot(*portrait[0])
         ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     elif game == "glicksberg-gross":
-        plots.cdf({name: portrait}, exact=eqg.glicksberg_gross_cdf, ax=ax)
+        plots.cdf({name: portrait}, exact=eqg.glicksberg_gross_cdf, limits=(0, 1), ax=ax)
         ax.set(xlim=(-0.03, 1.03), xticks=(0, 1), yticks=(0, 1))
     elif game == "gan-mnist":
         plots.images(portrait, ax=ax)

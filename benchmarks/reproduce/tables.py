@@ -25,7 +25,7 @@ def claims_page(finished):
         experiment = finished[game].experiment
         found = claims.findings(game, finished[game].comparisons)
         verdict = claims.verdict(found, experiment.steps)
-        link, steps = f"[{experiment.title}](#{game})", f"{experiment.steps:,}"
+        link, steps = f"[{experiment.title}](#game-{game})", f"{experiment.steps:,}"
         rows.append([link, claims.CLAIMS[game], steps, verdict, *(found[t] for t in tests)])
     text = _table(header, rows)
     if "gan-mnist" in finished:
@@ -48,7 +48,7 @@ def _game_section(run, figures):
     experiment, comparisons = run.experiment, run.comparisons
     first = comparisons["SGD"]
     text = (
-        f'<a id="{experiment.game}"></a>\n\n### {experiment.title}\n\n'
+        f'<a id="game-{experiment.game}"></a>\n\n### {experiment.title}\n\n'
         f"Steps: {experiment.steps:,}. Trials: {experiment.trials}. "
         f"Metric: {metric_label(first.metric, first.exact)}, from {first['SG'].mean[0]:.2g}"
     )

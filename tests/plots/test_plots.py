@@ -109,7 +109,9 @@ def test_a_run_and_its_flow(with_flow, ax):
 
 
 def test_the_cdf_steps_at_each_sample(ax):
-    exact, learned = plots.cdf([[3], [1], [2], [np.nan]], exact=lambda t: t / 3, ax=ax).lines
+    draws = [[3], [1], [2], [np.nan]]
+    exact, learned = plots.cdf(draws, exact=lambda t: t / 3, limits=(0, 3), ax=ax).lines
+    assert exact.get_xdata()[[0, -1]].tolist() == [0, 3]
     assert learned.get_xydata()[:4].tolist() == [[1, 0], [1, 0.25], [2, 0.5], [3, 0.75]]
     np.testing.assert_allclose(exact.get_ydata(), exact.get_xdata() / 3)
     assert legend(ax) == ["exact", "learned (1 not finite)"]

@@ -112,8 +112,10 @@ def method_names(methods: Sequence[Any]) -> list[str]:
 
 
 def _solvers(methods: Any, optimizer: Optimizer) -> dict[str, AbstractSolver]:
-    if not isinstance(methods, Mapping) or not methods:
-        methods = {name: name for name in method_names(methods or [])}
+    if not (isinstance(methods, Mapping) and methods):
+        methods = {
+            name: name for name in method_names([] if isinstance(methods, Mapping) else methods)
+        }
 
     def build(method: Any) -> AbstractSolver:
         method = get_dynamics(method) if isinstance(method, str) else method

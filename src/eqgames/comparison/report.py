@@ -13,6 +13,8 @@ from eqgames.comparison.performance import Performance, metric_label
 from eqgames.core.result import Result
 from eqgames.core.text import printable
 
+_HEADER = ("method", "mean", "std. error", "diverged", "run (s)", "compile (s)")
+
 
 class Comparison(eqx.Module):
     """The outcome of `compare`. It prints as a table, and `comparison["BRE"]` is one method's."""
@@ -46,7 +48,7 @@ class Comparison(eqx.Module):
         return json.dumps(document, allow_nan=False)
 
     def __repr__(self) -> str:
-        rows = [("method", "mean", "std. error", "diverged", "run (s)", "compile (s)")]
+        rows: list[tuple[str, ...]] = [_HEADER]
         notes = []
         for name, method in self.methods.items():
             rows.append(_cells(_summary(printable(name), method)))

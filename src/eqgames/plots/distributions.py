@@ -7,28 +7,37 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from eqgames.core.checks import checked, count
+from eqgames.core.checks import checked, count, real_array
 from eqgames.core.types import Count
 from eqgames.plots.canvas import axes, by_name, legend, text
 from eqgames.plots.styles import BLUE, GREY, styles
 
 
 @checked
-def cdf(draws: Any, *, exact: Callable[..., Any] | None = None, ax: Axes | None = None) -> Axes:
+def cdf(
+    draws: Any,
+    *,
+    exact: Callable[..., Any] | None = None,
+    limits: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The empirical distribution function of one-dimensional actions, over the exact one.
 
     Args:
         draws: Actions of shape `(n,)` or `(n, 1)`, as from `strategy.sample(key, n)`; or a dict
             of them by name.
         exact: The exact distribution function, which takes an array of actions.
+        limits: `(low, high)`, the range to draw `exact` over; that of the draws if None.
         ax: The axes to draw on.
     """
     named = {
         name or "learned": _points("draws", x, 1) for name, x in by_name("draws", draws).items()
     }
+    seen = np.concatenate([x[np.isfinite(x)] for x in named.values()])
+    if limits is not None and (seen := np.asarray(real_array("limits", limits))).shape != (2,):
+        raise ValueError(f"`limits` must be (low, high), not {limits}.")
     ax = axes(ax)
     if exact is not None:
-        seen = np.concatenate([x[np.isfinite(x)] for x in named.values()])
         grid = np.linspace(seen.min(), seen.max(), 400) if seen.size else seen
         ax.plot(grid, np.asarray(exact(grid)), color=GREY, linewidth=5, label="exact")
     for name, look in styles(named).items():
