@@ -131,6 +131,6 @@ def _search(
     climbers: Any = jax.vmap(lambda start: Climber.start(start, here, scale))(starts)
     inputs = jnp.arange(_PROBES + _STEPS), jr.split(climb_key, _PROBES + _STEPS)
     (climbers, sloped), _ = jax.lax.scan(step, (climbers, jnp.zeros(here.size, bool)), inputs)
-    # Where utilities are sampled, the best seen may only have been lucky; the last is a rival to it.
+    # Where utilities are sampled, the best seen may be luck, so the last competes too.
     found = jnp.concatenate([climbers.best, climbers.safe])
     return jax.lax.stop_gradient(found), layout.all_touched(sloped)
