@@ -150,7 +150,7 @@ def _draw(ax: Axes, name: str, curve: _Curve, look: dict) -> None:
     elif failures:
         name = f"{name} ({failures}/{trials} diverged)".lstrip()
     mean, error = mean_and_error(curve.values)
-    marker = "." if len(mean) <= 2 else ""  # A log axis hides the start, which may leave no line.
+    marker = "." if len(mean) == 2 else ""  # A log axis hides the start, which may leave no line.
     ax.plot(curve.x, mean, label=text(name), marker=marker, **look)
     ax.fill_between(curve.x, mean - error, mean + error, color=look["color"], alpha=0.18, lw=0)
     if failures:
