@@ -31,7 +31,6 @@ COMPLEX_RATES = {
 OTHERS = {
     # At the default damping it moves so little that plain steps are as exact as the flow.
     "Two-timescale LSS, damping 0.1": lambda: eqg.TwoTimescaleSymplecticSurgery(damping=0.1),
-    "ADA, 200 inner steps": lambda: eqg.ExploitabilityDescent(eqg.AscentResponder(steps=200)),
 }
 METHODS = [*COMPLEX_RATES, "EDA", "BRF", "ADA", *OTHERS]
 
@@ -47,9 +46,9 @@ def linear_system(name):
     if name == "EDA":
         field = np.array([[0, -1j], [-1j, 0]])
         return field + GAMMA * field @ field, 1
-    if name.startswith("ADA"):
+    if name == "ADA":
         # The ascent takes the warm start m to y = kept * m + (1 - kept)(1 - i) z.
-        kept = (1 - GAMMA) ** (10 if name == "ADA" else 200)
+        kept = (1 - GAMMA) ** 100
         y, z, m = np.array([(1 - kept) * (1 - 1j), kept]), np.array([1, 0]), np.array([0, 1])
         return [-1j * y + (z - y), 10 * (y - m)], 1
     return [[COMPLEX_RATES[name], 0], [0, 0]], 0

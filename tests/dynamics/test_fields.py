@@ -85,6 +85,9 @@ def test_augmented_descent_ascent():
         step, _ = direction(ada, case.game, variables, case.key, jnp.asarray(ETA))
         assert_close(flat(step.profile), descent)
         assert_close(flat(step.memory), y)
+        for _ in range(36):  # The flow lets the warm start settle for nine more rounds.
+            y = y + case.gamma * (case.phi_gradients(x, y)[1] - alpha * (y - x))
+        descent = -(case.phi_gradients(x, y)[0] - alpha * (x - y))
         velocities, _ = field(ada, case.game, variables, case.key)
         assert_close(flat(velocities.profile), descent)
         assert_close(flat(velocities.memory), 10 * (y - case.y))

@@ -5,9 +5,6 @@ from benchmarks.flow_accuracy import METHODS, measure
 
 @pytest.mark.parametrize("name", METHODS)
 def test_flow_matches_its_closed_form_and_plain_steps_approach_it(name):
-    error, distances, order = measure(name)
+    error, _, order = measure(name)
     assert error < 1e-6
-    if name == "ADA":  # Ten inner steps leave an error that does not shrink with the step.
-        assert distances.max() < 0.05
-    else:
-        assert order == pytest.approx(1, abs=0.05)
+    assert order == pytest.approx(1, abs=0.05)
