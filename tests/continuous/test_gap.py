@@ -27,6 +27,13 @@ def test_sampled_estimate_is_within_its_error_of_a_zero_gap_and_of_a_large_one()
     assert np.ptp(against_uniform) > 0.5
     assert abs(gap.exploitability - np.ptp(against_uniform)) <= 3 * gap.standard_error < 0.02
 
+    # A small gap is hardest: it is below the noise of the draws that the climb uses.
+    nearly = np.tan(np.pi / 4 * levels) ** 2.1
+    truth = np.ptp(glicksberg_gross(grid[:, None], nearly).mean(axis=1))
+    for key in jr.split(KEY, 3):
+        gap = eqg.measure_gap(game, game.profile([nearly] * 2), key)
+        assert abs(gap.exploitability - truth) <= 3 * gap.standard_error < truth / 2
+
 
 def test_standard_error_describes_the_scatter_for_a_density():
     game = ContinuousGame(

@@ -23,7 +23,8 @@ _BEST_STARTS, _OWN_STARTS, _SCATTERED_STARTS = 8, 32, 24
 _STARTS = _BEST_STARTS + _OWN_STARTS + _SCATTERED_STARTS
 _STEPS = 60
 _DRAWS_TO_CLIMB = 512
-_DRAWS_TO_CHOOSE = 8192
+_DRAWS_TO_CHOOSE = 32_768
+_UNCLIMBED = _OWN_STARTS + 64
 
 
 def action_values(
@@ -74,7 +75,11 @@ def best_actions(game: AbstractActionGame, profile: Profile, key: Key) -> Action
     starts = tuple(actions[_starts(scores[:, i])] for i, actions in enumerate(candidates))
     evaluate = values_and_gradients(game, profile, rival_key, _DRAWS_TO_CLIMB)
     ends, scores = _climb(game.spaces, evaluate, starts, tuple(n[_NEARBY:] for n in noises))
-    if game.is_sampled(profile):  # The climb has fitted the noise of its own draws.
+    if game.is_sampled(profile):
+        # Near an equilibrium the noise of the draws is all there is to climb, and every start
+        # may end on one false hill. So choose on more draws, and among unclimbed actions too.
+        pairs = zip(ends, candidates, strict=True)
+        ends = tuple(jnp.concatenate([end, actions[:_UNCLIMBED]]) for end, actions in pairs)
         fresh = action_values(game, profile, choice_key, _DRAWS_TO_CHOOSE)
         scores = _usable(jax.lax.map(fresh, ends, batch_size=8))
     return tuple(actions[scores[:, i].argmax()] for i, actions in enumerate(ends))
