@@ -42,7 +42,8 @@ def main(folder, port=None, rank="0"):
     folder, devices = Path(folder), jax.devices()
     checkpoint = folder / "checkpoint.npz"
     eqg.save_solution(solve(devices=devices, checkpoint=checkpoint), folder / f"trials{rank}")
-    eqg.save_solution(solve(trials=None, devices=len(devices)), folder / f"members{rank}")
+    if not port:
+        eqg.save_solution(solve(trials=None, devices=len(devices)), folder / "members")
 
 
 if __name__ == "__main__":

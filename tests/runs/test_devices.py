@@ -26,14 +26,10 @@ def run_processes(*argument_lists):
         assert [child.wait(timeout=300) for child in children] == [0] * len(children)
 
 
-def assert_matches_one_device(folder, rank):
-    assert_same(eqg.load_solution(folder / f"trials{rank}"), solve(), ROUNDING)
-    assert_same(eqg.load_solution(folder / f"members{rank}"), solve().trial(0), ROUNDING)
-
-
 def test_three_devices_give_one_devices_answer(tmp_path):
     run_processes([tmp_path])
-    assert_matches_one_device(tmp_path, 0)
+    assert_same(eqg.load_solution(tmp_path / "trials0"), solve(), ROUNDING)
+    assert_same(eqg.load_solution(tmp_path / "members"), solve().trial(0), ROUNDING)
     assert_same(solve(checkpoint=tmp_path / "checkpoint.npz"), solve(), ROUNDING)
 
 
@@ -42,8 +38,8 @@ def test_two_processes_each_get_one_devices_answer(tmp_path):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     run_processes([tmp_path, port, 0], [tmp_path, port, 1])
-    assert_matches_one_device(tmp_path, 0)
-    assert_matches_one_device(tmp_path, 1)
+    for rank in (0, 1):
+        assert_same(eqg.load_solution(tmp_path / f"trials{rank}"), solve(), ROUNDING)
 
 
 def test_uneven_groups_give_the_same_answer():

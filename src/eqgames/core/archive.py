@@ -1,11 +1,9 @@
 """A file of named arrays and a JSON header, which is written whole or not at all."""
 
-import contextlib
 import glob
 import io
 import json
 import os
-import secrets
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -17,10 +15,11 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
+from eqgames.core.atomic import TOKEN_BYTES, replacing
+
 _FORMAT = "eqgames solution"
 _VERSION = 1
 _HEADER = "header.json"
-_TOKEN_BYTES = 6
 # What the readers of ZIP, JSON and NPY raise on bytes that are not what they should be.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
@@ -45,24 +44,14 @@ def check_writable(name: str, path: Path) -> None:
 
 def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write beside `path` and then rename, so that a kill leaves the old file or the new one."""
-    target = path.resolve()
-    partial = target.with_name(f"{target.name}.{secrets.token_hex(_TOKEN_BYTES)}.partial")
-    try:
-        with partial.open("xb") as file:
-            _write(file, header, arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            partial.chmod(target.stat().st_mode)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        _write(file, header, arrays)
 
 
 def remove_partials(path: Path) -> None:
     """Delete what killed writers of `path` left behind."""
     target = path.resolve()
-    pattern = f"{glob.escape(target.name)}.{'[0-9a-f]' * 2 * _TOKEN_BYTES}.partial"
+    pattern = f"{glob.escape(target.name)}.{'[0-9a-f]' * 2 * TOKEN_BYTES}.partial"
     for partial in target.parent.glob(pattern):
         partial.unlink(missing_ok=True)
 

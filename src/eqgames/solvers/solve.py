@@ -74,8 +74,9 @@ def solve(
         check_every: The steps between tests of `tol`. The default is the solver's, usually 100.
         metrics: What the history records: a list, or a dict by name. An entry is a function
             `(game, profile, key)` or one of `"exploitability"`, `"regrets"`, `"standard_error"`,
-            `"utilities"`, `"profile"` and `"distance"`. The default is exploitability where it is
-            exact; otherwise utilities, and the distance to the equilibrium if that is known.
+            `"utilities"`, `"profile"`, `"distance"` and, for a GAN, `"wasserstein"` and
+            `"wasserstein_floor"`. The default is exploitability where it is exact; otherwise
+            utilities, and the distance to the equilibrium if that is known.
         record_every: The steps between records. The default gives about 100. The start and the
             end are always recorded.
         progress: Whether to show a progress bar; `"auto"` shows it on a terminal only.
