@@ -29,6 +29,7 @@ _BY_AXIS = frozenset(
     """argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split squeeze
     stack unstack""".split()  # noqa: SIM905
 )
+_UNROLLED_LANES = 32
 _REDUCERS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -np.inf)}
 
 
@@ -103,6 +104,9 @@ def _with_lanes(equation: Any, operands: Sequence[tuple[Any, bool]], lanes: int)
     if name == "pow" and isinstance(equation.invars[0], Literal) and np.ndim(x) == 0 and x > 0:
         # Adam's bias correction. XLA vectorises `exp`, but calls `pow` once for each lane.
         return lax.exp(math.log(x) * operands[1][0].astype(equation.outvars[0].aval.dtype))
+    if name == "exp" and lanes <= _UNROLLED_LANES:
+        # Flat, because LLVM unrolls so short an inner loop and then fails to vectorise `exp`.
+        return bind(lax.optimization_barrier(x.ravel()), **params).reshape(x.shape)
     if name == "cond" and not operands[0][1]:
         return lax.switch(x, [_branch(b, operands[1:], lanes) for b in params["branches"]])
     if name in _ELEMENTWISE:
