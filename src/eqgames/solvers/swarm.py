@@ -16,6 +16,7 @@ from eqgames.strategies.continuous import Particles, Point
 
 _WEIGHT_STEP = 2.0
 _SHORTEST_STRIDE, _LONGEST_STRIDE = 1e-9, 0.1
+_NEWCOMER_STRIDE = 1e-5  # A long one would throw a particle off the narrow peak it was put on.
 _LONGEST_MOVE = 0.1
 _STEEPEST = 1e12  # Stands for an infinite slope, such as a square root's at 0.
 _LOWEST_LOGIT = -16.0  # Too light to matter, yet able to come back.
@@ -112,7 +113,8 @@ class Swarm(NamedTuple):
         if len(probs) == 1:
             # A lone particle jumps only for a gain that its slope does not lead to.
             foreseen = _dot(pull.slopes, (action[None] - positions) / widths)[0]
-            jumped = Swarm.start(Particles(action[None], self.particles.logits, space))
+            moved = Particles(action[None], self.particles.logits, space)
+            jumped = Swarm(moved, moved, jnp.full_like(self.strides, _NEWCOMER_STRIDE))
             return select(gain > _LEAST_GAIN + 2 * jnp.abs(foreseen), jumped, self)
         apart = (positions[:, None] - positions[None]) / widths[None]
         distances = jax.vmap(_dot)(apart, apart)
@@ -121,7 +123,7 @@ class Swarm(NamedTuple):
         probs = probs.at[distances[idlest].argmin()].add(probs[idlest])
         probs = probs.at[idlest].set(jnp.clip(gain, _LEAST_GAIN, 0.1))
         particles = Particles(positions.at[idlest].set(action), jnp.log(probs), space)
-        joined = Swarm(particles, particles, self.strides.at[idlest].set(_LONGEST_STRIDE))
+        joined = Swarm(particles, particles, self.strides.at[idlest].set(_NEWCOMER_STRIDE))
         return select(gain > _LEAST_GAIN, joined, self)
 
 
