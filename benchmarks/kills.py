@@ -18,7 +18,7 @@ import optax
 import eqgames as eqg
 from benchmarks.harness import remembered, write_table
 from eqgames.core.archive import read_archive
-from eqgames.solvers.checkpoint import Checkpoint
+from eqgames.solvers.storage.checkpoint import Checkpoint
 
 KILLS = 20
 SIZE = 100

@@ -72,8 +72,8 @@ def main():
         ["What grows", "Size", "Time", "Memory", "Compiling, s"],
         rows,
         command="python -m benchmarks.scaling",
-        method="`solve` with BRE and Adam on one core, in float32. Memory is what XLA allocates for "
-        "the compiled program's arguments, results and temporaries.",
+        method="`solve` with BRE and Adam on one core, in float32. Memory is what XLA allocates "
+        "for the compiled program's arguments, results and temporaries.",
     )
 
 

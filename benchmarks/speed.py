@@ -12,20 +12,20 @@ import eqgames as eqg
 from benchmarks import plain
 from benchmarks.harness import use_one_core, write_table
 
-ROUNDS = 5
+ROUNDS = 3
 
 
 def random_game(*actions):
     return eqg.NormalFormGame(np.random.default_rng(0).normal(size=(len(actions), *actions)))
 
 
-# Each game's constructor, trials, and steps for SG, BRF and BRE: about half a second of plain steps.
+# Each game's constructor, trials, and steps for SG, BRF and BRE.
 GAMES = {
     "shapley": (eqg.shapley, 64, (100_000, 10_000, 5000)),
     "kuhn3": (lambda: eqg.kuhn_poker(3), 64, (5000, 1000, 200)),
     "random 20×20×20": (lambda: random_game(20, 20, 20), 64, (4000, 1000, 400)),
     "random 200×200": (lambda: random_game(200, 200), 64, (2000, 200, 300)),
-    "gan-ring": (lambda: eqg.get_game("gan-ring"), 4, (4000, 2000, 1000)),
+    "gan-ring": (lambda: eqg.get_game("gan-ring"), 4, (15_000, 4000, 2000)),
 }
 
 
@@ -85,9 +85,9 @@ def main(chosen):
             ],
             rows,
             command="python -m benchmarks.speed",
-            method="Time for one step of 64 trials (4 for the GAN) on one core, with Adam in float32; "
-            f"the fastest of {ROUNDS} calls. `solve`'s time includes measuring the final gap. "
-            "Compiling is given for `solve` and for the plain version.",
+            method="Time for one step of 64 trials (4 for the GAN) on one core, with Adam in "
+            f"float32; the fastest of {ROUNDS} calls. `solve`'s time includes measuring the final "
+            "gap. Compiling is given for `solve` and for the plain version.",
         )
 
 

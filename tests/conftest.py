@@ -1,12 +1,20 @@
 """Tests run in float64, with implicit rank promotion refused."""
 
+import os
+from importlib.metadata import version
+
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Compiling is most of the suite's time, and optimising is most of compiling.
+
+# Compiling is most of the suite's time, and optimising is most of compiling. The environment
+# carries these settings to the programs that tests start.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if version("jaxlib").startswith("0.10."):  # Later versions abort on this flag.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture
@@ -14,3 +22,10 @@ def float32():
     """Run one test with JAX's default precision."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_compiled_programs():
+    """Thousands of live programs would run the process out of memory mappings."""
+    yield
+    jax.clear_caches()

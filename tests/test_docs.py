@@ -26,7 +26,11 @@ def examples(path):
             yield from ((language, line) for line in lines if line.startswith("eqgames "))
 
 
-SOURCES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("src/**/*.py"))]
+SOURCES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/**/*.md")),
+    *sorted(ROOT.glob("src/**/*.py")),
+]
 
 
 @pytest.mark.parametrize(

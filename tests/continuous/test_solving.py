@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import eqgames as eqg
-from eqgames.solvers.particle_default import particle_plan
+from eqgames.solvers.defaults.continuous import particle_plan
 from tests.continuous.exact import glicksberg_gross
 
 KEY = jr.key(0)

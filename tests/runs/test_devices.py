@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import eqgames as eqg
-from eqgames.solvers.placement import place
+from eqgames.solvers.driver.placement import place
 from tests.runs.small import CHILD, assert_same, bre, solve
 
 ROUNDING = 1e-12

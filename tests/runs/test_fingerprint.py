@@ -10,10 +10,10 @@ import pytest
 
 import eqgames as eqg
 from eqgames.games.validation import check_game
-from eqgames.solvers.fingerprint import difference, fingerprint
-from eqgames.solvers.loop import Job
-from eqgames.solvers.probes import agree, read_array, read_optimizer
-from eqgames.solvers.schedule import Schedule
+from eqgames.solvers.loop.run import Job
+from eqgames.solvers.loop.schedule import Schedule
+from eqgames.solvers.storage.fingerprint import difference, fingerprint
+from eqgames.solvers.storage.probes import agree, read_array, read_optimizer
 
 SADDLE = eqg.get_game("saddle")
 TABLE = np.random.default_rng(0).normal(size=(2, 100, 100)).astype(np.float32)

@@ -26,7 +26,8 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}\nRun `{self.prog} --help` for the usage.")
 
 
-def _parse(words: Sequence[str]) -> argparse.Namespace:
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of all commands."""
     # No abbreviations: a new flag would make an old abbreviation ambiguous.
     parser = _Parser("eqgames", description="Nash equilibria of games.", allow_abbrev=False)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
@@ -34,9 +35,13 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
+    return parser
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
     if words and not words[0].startswith("-"):
         words = [choice("command", words[0], _COMMANDS), *words[1:]]
-    return parser.parse_args(words)
+    return make_parser().parse_args(words)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

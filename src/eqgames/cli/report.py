@@ -10,7 +10,7 @@ from eqgames.cli.strategies import strategies_as_data, strategy_lines
 from eqgames.core.result import Result
 from eqgames.core.text import printable
 from eqgames.games.base import AbstractGame
-from eqgames.solvers.solution import Solution, best_index
+from eqgames.solvers.loop.solution import Solution, best_index
 
 
 def as_text(name: str, game: AbstractGame, solution: Solution, has_tol: bool = True) -> str:

@@ -21,9 +21,9 @@ from eqgames.games.gan import GANGame
 from eqgames.games.validation import check_game
 from eqgames.metrics.registry import METRICS, Metric
 from eqgames.metrics.regrets import gap_of
-from eqgames.solvers.arguments import resolve_metrics, starting_profiles, step_count
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.discrete import Discrete
+from eqgames.solvers.driver.arguments import resolve_metrics, starting_profiles, step_count
 from eqgames.solvers.optimizers import Optimizer
 
 _DEFAULT_TRIALS = 8

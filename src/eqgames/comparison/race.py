@@ -21,11 +21,11 @@ from eqgames.core.types import Key, Profile
 from eqgames.games.base import AbstractGame
 from eqgames.metrics.gap import Gap
 from eqgames.metrics.registry import Metric
-from eqgames.solvers.arguments import prefers_trials_last
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.loop import Job, advance, start_trials
-from eqgames.solvers.schedule import Schedule
-from eqgames.solvers.trial import Stream, Trial, stream_key
+from eqgames.solvers.driver.arguments import prefers_trials_last
+from eqgames.solvers.loop.run import Job, advance, start_trials
+from eqgames.solvers.loop.schedule import Schedule
+from eqgames.solvers.loop.trial import Stream, Trial, stream_key
 from eqgames.strategies.base import project
 
 

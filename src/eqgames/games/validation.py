@@ -57,7 +57,8 @@ def fit_profile(name: str, profile: Any, template: Profile) -> tuple[Profile, tu
         sized = isinstance(profile, tuple | list)
         got = f"has {len(profile)}" if sized else f"is a {type(profile).__name__}"
         raise ValueError(
-            f"`{name}` must be a tuple of {len(template)} strategies, one for each player, but {got}."
+            f"`{name}` must be a tuple of {len(template)} strategies, one for each player, "
+            f"but {got}."
         )
     batches: list[tuple[int, ...]] = []
 
@@ -81,8 +82,8 @@ def fit_profile(name: str, profile: Any, template: Profile) -> tuple[Profile, tu
         ):
             raise ValueError(
                 f"`{name}[{player}]` does not fit the game: it is a {type(strategy).__name__} "
-                f"built differently from the {type(expected).__name__} that `game.init(key)` gives. "
-                "On a finite game, `game.profile(probs)` makes a profile from probabilities."
+                f"built differently from the {type(expected).__name__} that `game.init(key)` "
+                "gives. On a finite game, `game.profile(probs)` makes one from probabilities."
             )
         fitted.append(jax.tree.map(lambda e, x, p=player: fit(p, e, x), expected, strategy))
     return tuple(fitted), batches[0] if batches else ()

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
+from eqgames.analysis.flow_comparison import FlowComparison
 from eqgames.comparison.compare import NAMED_METRICS
 from eqgames.comparison.performance import mean_and_error, metric_label
 from eqgames.comparison.report import Comparison
@@ -15,8 +16,7 @@ from eqgames.core.result import Result
 from eqgames.metrics.registry import GAP_METRICS
 from eqgames.plots.canvas import Solutions, axes, by_name, legend, recorded, text
 from eqgames.plots.styles import styles
-from eqgames.solvers.flow_comparison import FlowComparison
-from eqgames.solvers.solution import Solution
+from eqgames.solvers.loop.solution import Solution
 from eqgames.strategies.continuous import ImplicitDensity
 
 _AXES = {"steps": "steps", "time": "time", "seconds": "wall time (s), without compiling"}

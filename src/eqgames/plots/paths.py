@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 from matplotlib.axes import Axes
 
+from eqgames.analysis.flow_comparison import FlowComparison
 from eqgames.core.checks import checked, labels, real_array
 from eqgames.core.trees import trained
 from eqgames.core.types import Count, Key, Profile
@@ -20,8 +21,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game
 from eqgames.plots.canvas import Solutions, axes, by_name, legend, recorded, text
 from eqgames.plots.styles import BLUE, GREY, VERMILION, styles
-from eqgames.solvers.flow_comparison import FlowComparison
-from eqgames.solvers.solution import Solution
+from eqgames.solvers.loop.solution import Solution
 from eqgames.strategies.finite import Mixed
 
 _ARROWS = 19

@@ -19,7 +19,13 @@ from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.flow import Flow, feasible
 from eqgames.solvers.lasting import Lasting
-from eqgames.solvers.step_sizes import Adaptive, Controller, can_stall, default_controller, resumed
+from eqgames.solvers.particles.step_sizes import (
+    Adaptive,
+    Controller,
+    can_stall,
+    default_controller,
+    resumed,
+)
 
 _MAX_STEPS = 4096
 # A field that jumps gets at least this many Euler steps for each `dt`, and none longer than this.

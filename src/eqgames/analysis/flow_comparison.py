@@ -15,8 +15,8 @@ from eqgames.metrics.regrets import has_exact_gap
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.continuous import Continuous
 from eqgames.solvers.discrete import Discrete
-from eqgames.solvers.solution import Solution
-from eqgames.solvers.solve import solve
+from eqgames.solvers.driver.solve import solve
+from eqgames.solvers.loop.solution import Solution
 
 
 class FlowComparison(eqx.Module):

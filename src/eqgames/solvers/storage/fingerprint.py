@@ -22,8 +22,8 @@ from eqgames.core.closures import ByValue
 from eqgames.core.frozen import Frozen
 from eqgames.core.names import named_arrays
 from eqgames.core.types import Profile, Tree
-from eqgames.solvers.loop import Job
-from eqgames.solvers.probes import agree, read_array, read_game, read_optimizer
+from eqgames.solvers.loop.run import Job
+from eqgames.solvers.storage.probes import agree, read_array, read_game, read_optimizer
 
 Fingerprint = dict[str, dict[str, Any]]
 """For each aspect of a run, its entries by name: plain values, or readings of probes."""

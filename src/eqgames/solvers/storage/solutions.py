@@ -23,8 +23,8 @@ from eqgames.core.types import Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game
 from eqgames.metrics.gap import Gap
-from eqgames.solvers.solution import History, Solution
-from eqgames.solvers.trial import Trial
+from eqgames.solvers.loop.solution import History, Solution
+from eqgames.solvers.loop.trial import Trial
 
 
 @checked

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
+from eqgames.analysis.linearisation import Linearisation, linearise
 from eqgames.core.checks import checked, hyperparameter, is_traced
 from eqgames.core.result import Result
 from eqgames.core.trees import strongly_typed
@@ -18,8 +19,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.solvers.continuous import ContinuousState
 from eqgames.solvers.discrete import DiscreteState
 from eqgames.solvers.flow import starting_variables
-from eqgames.solvers.linearisation import Linearisation, linearise
-from eqgames.solvers.solution import Solution
+from eqgames.solvers.loop.solution import Solution
 
 _MOST_VARIABLES = 2000
 _REST_DISTANCE = 1e-2  # Speed over the Jacobian's size is about the least distance to a rest point.

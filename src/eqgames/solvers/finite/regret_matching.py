@@ -11,7 +11,7 @@ from eqgames.core.result import no_failure
 from eqgames.core.types import Key, Number, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.moves import Moves, Table, finite_game
+from eqgames.solvers.finite.moves import Moves, Table, finite_game
 
 _MOST_TURNS = 3
 

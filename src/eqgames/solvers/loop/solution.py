@@ -17,7 +17,7 @@ from eqgames.dynamics.base import AbstractDynamics
 from eqgames.metrics.gap import Gap
 from eqgames.responders.base import AbstractResponder
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.trial import Trial
+from eqgames.solvers.loop.trial import Trial
 
 
 class History(eqx.Module):

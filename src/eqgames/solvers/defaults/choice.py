@@ -13,10 +13,10 @@ from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame
 from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.defaults.continuous import particle_plan
+from eqgames.solvers.defaults.finite import finite_plan
+from eqgames.solvers.defaults.plan import Plan
 from eqgames.solvers.discrete import Discrete
-from eqgames.solvers.finite_default import finite_plan
-from eqgames.solvers.particle_default import particle_plan
-from eqgames.solvers.plan import Plan
 
 _STEPS = 20_000
 _STEPS_BETWEEN_SEARCHES = 1_000

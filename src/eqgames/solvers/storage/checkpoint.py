@@ -7,9 +7,9 @@ from pathlib import Path
 from eqgames.core.archive import SolutionFileError, check_writable, read_archive, remove_partials
 from eqgames.core.names import misfit
 from eqgames.core.types import Tree
-from eqgames.solvers.fingerprint import Fingerprint, difference
-from eqgames.solvers.solution import Solution
-from eqgames.solvers.storage import as_solution, write_solution
+from eqgames.solvers.loop.solution import Solution
+from eqgames.solvers.storage.fingerprint import Fingerprint, difference
+from eqgames.solvers.storage.solutions import as_solution, write_solution
 
 _SHORTEST_WAIT = 1.0
 _LONGEST_WAIT = 60.0

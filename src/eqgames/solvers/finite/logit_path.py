@@ -12,8 +12,8 @@ from eqgames.core.types import Key, Profile
 from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame
 from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.continuation import Point, Tracker
-from eqgames.solvers.moves import Moves, finite_game
+from eqgames.solvers.finite.continuation import Point, Tracker
+from eqgames.solvers.finite.moves import Moves, finite_game
 
 _LOOSE, _STRICT = 0.03, 0.002
 _LEAST_PRIOR = -20.0

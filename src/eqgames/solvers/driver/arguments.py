@@ -16,8 +16,8 @@ from eqgames.games.finite import AbstractFiniteGame
 from eqgames.games.validation import fit_profile
 from eqgames.metrics.registry import GAP_METRICS, METRICS, Metric
 from eqgames.metrics.regrets import has_exact_gap
-from eqgames.solvers.schedule import Schedule
-from eqgames.solvers.solution import Solution
+from eqgames.solvers.loop.schedule import Schedule
+from eqgames.solvers.loop.solution import Solution
 
 _DEFAULT_RECORDS = 100
 _MOST_STEPS = 2**30  # Step numbers are int32.

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.finite import AbstractFiniteGame
-from eqgames.solvers.logit_path import LogitPath
-from eqgames.solvers.moves import Moves
-from eqgames.solvers.plan import Plan
-from eqgames.solvers.regret_matching import RegretMatching
+from eqgames.solvers.defaults.plan import Plan
+from eqgames.solvers.finite.logit_path import LogitPath
+from eqgames.solvers.finite.moves import Moves
+from eqgames.solvers.finite.regret_matching import RegretMatching
 from eqgames.solvers.wrappers.best_so_far import BestSoFar
 
 # A step of the path factors a matrix of moves x moves, and reads each payoff once for each move.

@@ -18,17 +18,17 @@ from eqgames.core.result import Result
 from eqgames.core.types import Count, Key, Number, Profile
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game
-from eqgames.solvers import arguments
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.checkpoint import Checkpoint
-from eqgames.solvers.chunks import refuse_tracers, run_in_chunks
-from eqgames.solvers.default import default_plan
-from eqgames.solvers.fingerprint import fingerprint
-from eqgames.solvers.loop import Job, Run, begin, finish, start_trials
-from eqgames.solvers.placement import place
-from eqgames.solvers.plan import Plan
-from eqgames.solvers.solution import Solution
-from eqgames.solvers.trial import Trial
+from eqgames.solvers.defaults.choice import default_plan
+from eqgames.solvers.defaults.plan import Plan
+from eqgames.solvers.driver import arguments
+from eqgames.solvers.driver.chunks import refuse_tracers, run_in_chunks
+from eqgames.solvers.driver.placement import place
+from eqgames.solvers.loop.run import Job, Run, begin, finish, start_trials
+from eqgames.solvers.loop.solution import Solution
+from eqgames.solvers.loop.trial import Trial
+from eqgames.solvers.storage.checkpoint import Checkpoint
+from eqgames.solvers.storage.fingerprint import fingerprint
 
 _DEFAULT_STEPS = 10_000
 

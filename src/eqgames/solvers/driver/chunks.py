@@ -18,11 +18,11 @@ from eqgames.core.checks import is_traced
 from eqgames.core.names import pour
 from eqgames.core.trees import take
 from eqgames.core.types import Tree
-from eqgames.solvers.checkpoint import Checkpoint
-from eqgames.solvers.loop import Job, Run, finish
-from eqgames.solvers.placement import Placement
-from eqgames.solvers.schedule import BEFORE_START
-from eqgames.solvers.solution import History, Solution
+from eqgames.solvers.driver.placement import Placement
+from eqgames.solvers.loop.run import Job, Run, finish
+from eqgames.solvers.loop.schedule import BEFORE_START
+from eqgames.solvers.loop.solution import History, Solution
+from eqgames.solvers.storage.checkpoint import Checkpoint
 
 _CHUNK_SECONDS = 0.25
 _CHUNK_ROWS = 128

@@ -15,9 +15,9 @@ from jaxtyping import Array
 from eqgames.core.checks import count, is_traced
 from eqgames.core.types import Count, Tree
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.loop import Job, Run, measure_now, proceed
-from eqgames.solvers.members import has_members, share_out_members
-from eqgames.solvers.solution import History
+from eqgames.solvers.driver.members import has_members, share_out_members
+from eqgames.solvers.loop.run import Job, Run, measure_now, proceed
+from eqgames.solvers.loop.solution import History
 
 _AXIS = "devices"
 

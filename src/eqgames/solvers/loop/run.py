@@ -20,9 +20,9 @@ from eqgames.metrics.gap import Gap
 from eqgames.metrics.registry import GAP_METRICS, Metric
 from eqgames.metrics.regrets import gap_of
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.schedule import BEFORE_START, Schedule
-from eqgames.solvers.solution import History, Solution, describe
-from eqgames.solvers.trial import Stream, Trial, start_trial, step_trial, stream_key
+from eqgames.solvers.loop.schedule import BEFORE_START, Schedule
+from eqgames.solvers.loop.solution import History, Solution, describe
+from eqgames.solvers.loop.trial import Stream, Trial, start_trial, step_trial, stream_key
 
 
 class Job(eqx.Module):

@@ -9,9 +9,9 @@ from eqgames.core.trees import stop_gradient
 from eqgames.dynamics.registry import get_dynamics
 from eqgames.games.actions import AbstractActionGame
 from eqgames.metrics.action_scales import payoff_ranges
+from eqgames.solvers.defaults.plan import Plan
 from eqgames.solvers.discrete import Discrete
-from eqgames.solvers.particle_extragradient import ParticleExtragradient
-from eqgames.solvers.plan import Plan
+from eqgames.solvers.particles.extragradient import ParticleExtragradient
 from eqgames.strategies.continuous import Particles, Point
 
 _STEPS = 20_000

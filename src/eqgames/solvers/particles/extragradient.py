@@ -17,7 +17,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.metrics.action_scales import payoff_ranges
 from eqgames.metrics.action_search import best_actions, cycled, values_and_gradients
 from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.swarm import Pull, Swarm, as_particles
+from eqgames.solvers.particles.swarm import Pull, Swarm, as_particles
 from eqgames.strategies.continuous import Particles, Point
 
 _SLOWEST_PACE, _FASTEST_PACE = 0.01, 10.0

@@ -1,0 +1,1 @@
+"""How does a method behave near a point, and beside its flow?"""

@@ -1,0 +1,1 @@
+"""Which solver suits which game."""

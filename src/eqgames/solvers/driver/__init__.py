@@ -1,0 +1,1 @@
+"""`solve`: it checks arguments, places the loop on devices, and drives it."""

@@ -1,0 +1,1 @@
+"""The one compiled loop, and what it carries and returns."""
