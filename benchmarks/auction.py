@@ -9,7 +9,7 @@ import optax
 import eqgames as eqg
 from benchmarks.harness import write_table
 
-STEPS, TRIALS = 3000, 8
+STEPS, TRIALS = 5000, 4
 
 
 def bidder(key):
@@ -32,7 +32,7 @@ def bid_error(game, profile, key):
 def main():
     hard = eqg.Game(auction, lambda key: tuple(map(bidder, jr.split(key))))
     solver = eqg.Discrete(
-        eqg.SimultaneousGradient(), optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
+        eqg.SimultaneousGradient(), optax.adam(optax.cosine_decay_schedule(0.002, STEPS))
     )
     rows = []
     for name, game in {"Smoothed": eqg.Smoothed(hard, sigma=0.01), "Original": hard}.items():
