@@ -18,6 +18,8 @@ from eqgames.strategies.base import tangent
 
 # The system is badly conditioned, so factorising pays for longer than it does elsewhere.
 _MOST_PARAMETERS_TO_FACTORISE = 512
+# Beyond this, the thousands of iterations of one step take minutes, which looks like a hang.
+_MOST_PARAMETERS_BY_DEFAULT = 100_000
 
 
 class LocalSymplecticSurgery(AbstractGradientDynamics):
@@ -31,7 +33,7 @@ class LocalSymplecticSurgery(AbstractGradientDynamics):
     Args:
         damping: $\lambda$, which is needed because a softmax makes $J$ singular.
         linear_solver: A Lineax solver for systems that are not symmetric. The default is LU up
-            to 512 parameters, and LSMR beyond.
+            to 512 parameters, and LSMR up to 100,000; a larger game is refused unless you give one.
     """
 
     damping: Scalar
@@ -46,6 +48,12 @@ class LocalSymplecticSurgery(AbstractGradientDynamics):
 
     def equation(self, at: Derivatives) -> tuple[Vector, Code]:
         J, Jt, solver = at.J, at.Jt, self.linear_solver
+        if solver is None and at.v.size > _MOST_PARAMETERS_BY_DEFAULT:
+            raise ValueError(
+                f"LSS is too slow for {at.v.size:,} parameters: each step solves a badly "
+                "conditioned system. Use `TwoTimescaleSymplecticSurgery`, or insist by giving "
+                "`LocalSymplecticSurgery` a `linear_solver`."
+            )
         if solver is None and at.v.size <= _MOST_PARAMETERS_TO_FACTORISE:
             matrix = tabulate(J, at.v)
             J, Jt, solver = times(matrix), times(matrix.T), lx.LU()

@@ -19,7 +19,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.flow import Flow, feasible
 from eqgames.solvers.lasting import Lasting
-from eqgames.solvers.particles.step_sizes import (
+from eqgames.solvers.step_sizes import (
     Adaptive,
     Controller,
     can_stall,

@@ -22,6 +22,8 @@ from eqgames.strategies.continuous import Particles, Point
 
 _SLOWEST_PACE, _FASTEST_PACE = 0.01, 10.0
 _STEPS_TO_HALVE_NOISE = 200
+_LOOSE_HOLD, _FIRM_HOLD = 0.04, 0.3
+_STEPS_PER_HOLD = 10_000
 _SEARCHES_PER_CHECK = 5
 _DRAWS_TO_SCORE = 4096
 
@@ -44,9 +46,10 @@ class ParticleExtragradient(AbstractSolver):
 
     $$\frac{d}{dt} \log p_k = V_i(a_k) - u_i(x), \qquad \dot a_k = \nabla V_i(a_k)$$
 
-    Step sizes start from the ranges of the payoffs and the widths of the spaces, and adapt. A weak
-    pull towards a trailing average damps cycles. At intervals, each player's idlest particle moves
-    to the best response that a search finds, so that a local equilibrium does not hold.
+    Step sizes start from the ranges of the payoffs and the widths of the spaces, and adapt. A pull
+    towards a trailing average damps cycles, and is firmer in every second stretch of 10,000 steps.
+    At intervals, each player's idlest particle moves to the best response that a search finds, so
+    that a local equilibrium does not hold.
 
     Args:
         search_every: The steps between searches. The tolerance is tested at every fifth.
@@ -87,12 +90,18 @@ class ParticleExtragradient(AbstractSolver):
         if game.is_sampled(profile):
             pace = jnp.minimum(pace, 1 / (1 + index.astype(pace.dtype) / _STEPS_TO_HALVE_NOISE))
 
+        # A loose hold is faster. A firm one also settles on an equilibrium that repels, as in a
+        # cycle of three players, so they take turns for as long as the run lasts.
+        hold = jnp.where(index // _STEPS_PER_HOLD % 2, _FIRM_HOLD, _LOOSE_HOLD)
+
         here = _pulls(game, swarms, state.ranges, key)
-        scouts = [s._replace(particles=s.moved(p, pace)) for s, p in zip(swarms, here, strict=True)]
+        scouts = [
+            s._replace(particles=s.moved(p, pace, hold)) for s, p in zip(swarms, here, strict=True)
+        ]
         ahead = _pulls(game, scouts, state.ranges, key)
         length, change = jnp.stack(list(map(Swarm.squared_lengths, swarms, here, ahead))).sum(0)
         next_pace = jnp.where(change > 0.25 * length, 0.8 * pace, 1.02 * pace)
-        swarms = [s.stepped(a, b, pace) for s, a, b in zip(swarms, here, ahead, strict=True)]
+        swarms = [s.stepped(a, b, pace, hold) for s, a, b in zip(swarms, here, ahead, strict=True)]
 
         # Halfway through each interval, so that the players adjust before they are measured.
         swarms = jax.lax.cond(

@@ -20,7 +20,7 @@ _NEWCOMER_STRIDE = 1e-5  # A long one would throw a particle off the narrow peak
 _LONGEST_MOVE = 0.1
 _STEEPEST = 1e12  # Stands for an infinite slope, such as a square root's at 0.
 _LOWEST_LOGIT = -16.0  # Too light to matter, yet able to come back.
-_ANCHORING = 0.04
+_TRAILING = 0.04
 _LEAST_GAIN = 1e-6
 
 
@@ -68,10 +68,10 @@ class Swarm(NamedTuple):
     def _feasible(self, pull: Pull) -> Array:
         return self.particles.space.tangent(self.particles.positions, pull.slopes)
 
-    def moved(self, pull: Pull, pace: Scalar) -> Particles:
-        """The particles after one step from here."""
+    def moved(self, pull: Pull, pace: Scalar, hold: Scalar) -> Particles:
+        """The particles after one step, which also goes `hold` of the way to the anchors."""
         now, space = self.particles, self.particles.space
-        held, widths = _towards(now, self.anchors), space.widths(now.positions)
+        held, widths = _towards(now, self.anchors, hold), space.widths(now.positions)
         within = tuple(range(1, widths.ndim))
         moves = pace * jnp.expand_dims(self.strides, within) * pull.slopes
         moves = space.tangent(now.positions, moves + (held.positions - now.positions) / widths)
@@ -80,14 +80,14 @@ class Swarm(NamedTuple):
         logits = held.logits + jnp.clip(pace * _WEIGHT_STEP * pull.advantages, -1, 1)
         return Particles(positions, jnp.maximum(jax.nn.log_softmax(logits), _LOWEST_LOGIT), space)
 
-    def stepped(self, here: Pull, ahead: Pull, pace: Scalar) -> "Swarm":
+    def stepped(self, here: Pull, ahead: Pull, pace: Scalar, hold: Scalar) -> "Swarm":
         """The swarm after following `ahead`, with shorter strides where looking ahead overshot."""
         first, second = self._feasible(here), self._feasible(ahead)
         overshot = _dot(first, second) < 0.25 * _dot(first, first)
         strides = jnp.where(overshot, 0.7 * self.strides, 1.05 * self.strides)
         return Swarm(
-            self.moved(ahead, pace),
-            _towards(self.anchors, self.particles),
+            self.moved(ahead, pace, hold),
+            _towards(self.anchors, self.particles, _TRAILING),
             jnp.clip(strides, _SHORTEST_STRIDE, _LONGEST_STRIDE),
         )
 
@@ -127,5 +127,5 @@ class Swarm(NamedTuple):
         return select(gain > _LEAST_GAIN, joined, self)
 
 
-def _towards(start: Particles, end: Particles) -> Particles:
-    return jax.tree.map(lambda a, b: a + _ANCHORING * (b - a), start, end)
+def _towards(start: Particles, end: Particles, share: Scalar | float) -> Particles:
+    return jax.tree.map(lambda a, b: a + jnp.asarray(share, a.dtype) * (b - a), start, end)
