@@ -20,7 +20,7 @@ from eqgames.catalog.registry import GAMES
 from eqgames.dynamics.registry import DYNAMICS
 
 STEPS, RATE = 2, 1e-3
-REFUSALS = ("ED needs exact best responses", "LSS is too slow")
+REFUSALS = ("ED needs exact best responses", "LSS is too slow", "OP's flow is too slow")
 SOLVERS = {
     "Discrete": lambda dynamics: eqg.Discrete(dynamics, optax.sgd(RATE)),
     "Continuous": lambda dynamics: eqg.Continuous(dynamics, dt=RATE),

@@ -12,14 +12,12 @@ from eqgames.core.types import Code, Key, Number, Profile, Scalar
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.dynamics.derivatives import Derivatives, Vector
 from eqgames.dynamics.gradient import AbstractGradientDynamics
-from eqgames.dynamics.linear import solve_linear, tabulate, times
+from eqgames.dynamics.linear import refuse_if_huge, solve_linear, tabulate, times
 from eqgames.games.base import AbstractGame
 from eqgames.strategies.base import tangent
 
 # The system is badly conditioned, so factorising pays for longer than it does elsewhere.
 _MOST_PARAMETERS_TO_FACTORISE = 512
-# Beyond this, the thousands of iterations of one step take minutes, which looks like a hang.
-_MOST_PARAMETERS_BY_DEFAULT = 100_000
 
 
 class LocalSymplecticSurgery(AbstractGradientDynamics):
@@ -48,12 +46,7 @@ class LocalSymplecticSurgery(AbstractGradientDynamics):
 
     def equation(self, at: Derivatives) -> tuple[Vector, Code]:
         J, Jt, solver = at.J, at.Jt, self.linear_solver
-        if solver is None and at.v.size > _MOST_PARAMETERS_BY_DEFAULT:
-            raise ValueError(
-                f"LSS is too slow for {at.v.size:,} parameters: each step solves a badly "
-                "conditioned system. Use `TwoTimescaleSymplecticSurgery`, or insist by giving "
-                "`LocalSymplecticSurgery` a `linear_solver`."
-            )
+        refuse_if_huge("LSS", at.v, solver, instead="`TwoTimescaleSymplecticSurgery`")
         if solver is None and at.v.size <= _MOST_PARAMETERS_TO_FACTORISE:
             matrix = tabulate(J, at.v)
             J, Jt, solver = times(matrix), times(matrix.T), lx.LU()

@@ -125,7 +125,10 @@ def solve(
 
     if not progress and checkpoint is None:
         placed = placement.prepare(job), placement.scatter(run)
-        run, history = placement.proceed(*placed, steps, job.schedule.records)
+        # As an array, the end gives the very program that chunks run, and so the same rounding.
+        # As a number, it gives a loop that is cheaper to differentiate.
+        until = steps if is_traced((job, run)) else jnp.int32(steps)
+        run, history = placement.proceed(*placed, until, job.schedule.records)
         return finish(job, placement.gather(run), history)
     refuse_tracers((job, run))
     file = None
