@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from beartype import beartype

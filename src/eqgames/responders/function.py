@@ -67,7 +67,7 @@ class FunctionResponder(AbstractResponder):
         x, _ = ravel_pytree(trained(profile))
         if self.network is None:
             return PaperNetwork(x.size, self.hidden, x.dtype, key)
-        network = (
+        network: Any = (
             self.network if isinstance(self.network, eqx.Module) else self.network(x.size, key)
         )
         needed = f"`network` must map a vector of the profile's {x.size} parameters to another"

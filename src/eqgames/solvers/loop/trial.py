@@ -45,12 +45,12 @@ def stream_key(key: Key, number: Any, stream: Stream) -> Key:
 
 
 def start_trial(
-    game: AbstractGame, solver: AbstractSolver, key: Key, number: Array, profile: Profile | None
+    game: AbstractGame, solver: AbstractSolver, key: Key, number: Array, start: Profile | None
 ) -> Trial:
-    """Trial `number` before its first step, at `profile` or else at a random one."""
-    if profile is None:
-        profile = game.init(stream_key(key, number, Stream.PROFILE))
-    profile = project(strongly_typed(profile))
+    """Trial `number` before its first step, at `start` or else at a random profile."""
+    if start is None:
+        start = game.init(stream_key(key, number, Stream.PROFILE))
+    profile = project(strongly_typed(start))
     state = strongly_typed(solver.init(game, profile, stream_key(key, number, Stream.SOLVER)))
     zero = jnp.zeros((), jnp.promote_types(float_dtype(profile), jnp.float32))
     result = jnp.where(all_finite(profile), no_failure(), int(Result.NOT_FINITE))
