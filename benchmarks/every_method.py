@@ -20,7 +20,7 @@ from eqgames.catalog.registry import GAMES
 from eqgames.dynamics.registry import DYNAMICS
 
 STEPS, RATE = 2, 1e-3
-REFUSALS = ("ED needs exact best responses", "LSS is too slow", "OP's flow is too slow")
+REFUSALS = ("ED needs exact best responses", "is too slow for")
 SOLVERS = {
     "Discrete": lambda dynamics: eqg.Discrete(dynamics, optax.sgd(RATE)),
     "Continuous": lambda dynamics: eqg.Continuous(dynamics, dt=RATE),
@@ -52,7 +52,7 @@ def outcome(game, solver, profile):
     try:
         end, codes = jax.device_get(take_steps(game, solver, profile, jr.key(1)))
     except ValueError as error:
-        if not str(error).startswith(REFUSALS):
+        if not any(words in str(error) for words in REFUSALS):
             raise
         return "refused"
     if codes.any():

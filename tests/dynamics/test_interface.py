@@ -28,8 +28,10 @@ def test_only_exact_and_ensemble_responses_jump():
     assert [name for name, method in METHODS.items() if method.jumps()] == ["ED", "BRE", "sum"]
 
 
-@pytest.mark.parametrize(("name", "instead"), [("LSS", "TwoTimescale"), ("OP", "Discrete")])
-def test_badly_conditioned_solves_are_refused_on_a_huge_game(name, instead):
+@pytest.mark.parametrize(
+    ("name", "instead"), [("LSS", "TwoTimescale"), ("OP", "Discrete"), ("ADA", "Discrete")]
+)
+def test_fields_that_would_seem_to_hang_are_refused_on_a_huge_game(name, instead):
     game = eqg.Game(lambda x: [x[0] @ x[1]] * 2, lambda key: (jnp.ones(60_000),) * 2)
     with pytest.raises(ValueError, match=instead):
         eqg.velocity(game, eqg.get_dynamics(name), game.init(jr.key(0)), key=jr.key(0))
