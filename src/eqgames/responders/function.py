@@ -18,6 +18,13 @@ from eqgames.games.calculus import nikaido_isoda
 from eqgames.responders.base import AbstractResponder
 from eqgames.strategies.base import project, tangent
 
+# Up to this many weights, a product and a sum vectorise over trials better than a matrix product.
+_FEW_WEIGHTS = 512
+
+
+def _times(x: Float[Array, " inputs"], weights: Float[Array, "inputs outputs"]) -> Array:
+    return (x[:, None] * weights).sum(axis=0) if weights.size <= _FEW_WEIGHTS else x @ weights
+
 
 class PaperNetwork(eqx.Module):
     """One hidden layer with tanh, He-initialised weights and zero biases."""
@@ -36,8 +43,8 @@ class PaperNetwork(eqx.Module):
         self.output_bias = jnp.zeros(size, dtype)
 
     def __call__(self, x: Float[Array, " size"]) -> Float[Array, " size"]:
-        hidden = jnp.tanh(x @ self.hidden_weight + self.hidden_bias)
-        return hidden @ self.output_weight + self.output_bias
+        hidden = jnp.tanh(_times(x, self.hidden_weight) + self.hidden_bias)
+        return _times(hidden, self.output_weight) + self.output_bias
 
 
 class FunctionResponder(AbstractResponder):

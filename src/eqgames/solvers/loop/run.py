@@ -22,7 +22,14 @@ from eqgames.metrics.regrets import gap_of
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.loop.schedule import BEFORE_START, Schedule
 from eqgames.solvers.loop.solution import History, Solution, describe
-from eqgames.solvers.loop.trial import Stream, Trial, start_trial, step_trial, stream_key
+from eqgames.solvers.loop.trial import (
+    Stream,
+    Trial,
+    start_trial,
+    step_trial,
+    stream_key,
+    undo_drift,
+)
 
 
 class Job(eqx.Module):
@@ -97,12 +104,15 @@ def advance(job: Job, trials: Trial, first_index: Array, steps: Array) -> Trial:
 
         return repeat(step_all, (shared, arrays), steps, at_most=job.schedule.longest_stretch)[1]
 
-    if job.trials_last and trials.number.ndim:
-        with contextlib.suppress(UnsuitedError):
-            last = loop(map_last, *jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (arrays, keys)))
-            return eqx.combine(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), last), rest)
-    mapped = jax.vmap if trials.number.ndim else lambda step: step
-    return eqx.combine(loop(lambda step, xs: mapped(step)(xs), arrays, keys), rest)
+    def stepped() -> Trial:
+        if job.trials_last and trials.number.ndim:
+            with contextlib.suppress(UnsuitedError):
+                last = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (arrays, keys))
+                return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), loop(map_last, *last))
+        mapped = jax.vmap if trials.number.ndim else lambda step: step
+        return loop(lambda step, xs: mapped(step)(xs), arrays, keys)
+
+    return _each(eqx.combine(stepped(), rest), partial(undo_drift, job.solver), trials)
 
 
 def _answer(job: Job, trial: Trial) -> Profile:

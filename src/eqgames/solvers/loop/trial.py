@@ -1,5 +1,6 @@
 """One trial: its state, its randomness, and a step that cannot lose it."""
 
+import dataclasses
 import enum
 from typing import Any
 
@@ -13,6 +14,7 @@ from eqgames.core.trees import all_finite, float_dtype, select, strongly_typed
 from eqgames.core.types import Key, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.discrete import Discrete
 from eqgames.solvers.lasting import keep_lasting
 from eqgames.strategies.base import project
 
@@ -60,13 +62,32 @@ def start_trial(
 def step_trial(
     game: AbstractGame, solver: AbstractSolver, trial: Trial, index: Array, steps_key: Key
 ) -> Trial:
-    """The trial after step `index`; unchanged but for its result if it has ended or now fails."""
+    """The trial after step `index`; its iterate stays put if it has ended or now fails."""
     step = solver.step(game, trial.iterate, trial.solver_state, index, jr.fold_in(steps_key, index))
     overflow = jnp.where(all_finite(step.profile), no_failure(), int(Result.NOT_FINITE))
     result = first_failure(trial.result, first_failure(step.result.astype(jnp.int32), overflow))
     elapsed = step.elapsed.astype(trial.time.dtype) - trial.time_rounding
     time = trial.time + elapsed
-    moved = (step.profile, step.state, trial.steps + 1, time, (time - trial.time) - elapsed)
-    state = keep_lasting(trial.solver_state, step.state)
-    still = (trial.iterate, state, trial.steps, trial.time, trial.time_rounding)
-    return Trial(trial.number, *select(result == 0, moved, still), result=result)
+    moved = (step.profile, trial.steps + 1, time, (time - trial.time) - elapsed)
+    still = (trial.iterate, trial.steps, trial.time, trial.time_rounding)
+    iterate, *clock = select(result == 0, moved, still)
+    state = step.state
+    if not _can_drift(solver):
+        state = select(result == 0, state, keep_lasting(trial.solver_state, state))
+    return Trial(trial.number, iterate, state, *clock, result=result)
+
+
+def undo_drift(solver: AbstractSolver, after: Trial, before: Trial) -> Trial:
+    """Take back what a stretch of steps did to the solver's state, if the trial has ended."""
+    if not _can_drift(solver):
+        return after
+    state = select(after.result == 0, after.solver_state, before.solver_state)
+    return dataclasses.replace(after, solver_state=state)
+
+
+def _can_drift(solver: AbstractSolver) -> bool:
+    """Whether an ended trial's state may be put back once a stretch, not at every step.
+
+    That saves copying the optimisers' moments. It needs an answer that is not read from the state.
+    """
+    return type(solver) is Discrete
