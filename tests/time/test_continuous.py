@@ -215,3 +215,15 @@ def test_comparison_follows_a_schedule_in_each_trial():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_default_error_control_is_refused_on_a_huge_game():
+    game = eqg.Game(lambda x: [x[0] @ x[1]] * 2, lambda key: (jnp.ones(6_000_000),) * 2)
+
+    def start(**options):
+        solver = eqg.Continuous(eqg.SimultaneousGradient(), **options)
+        return jax.eval_shape(lambda key: solver.init(game, game.init(key), key), jr.key(0))
+
+    with pytest.raises(ValueError, match="stepsize_controller"):
+        start()
+    assert start(solver=diffrax.Euler()).step_size.shape == ()

@@ -28,6 +28,7 @@ from eqgames.solvers.step_sizes import (
 )
 
 _MAX_STEPS = 4096
+_MOST_VARIABLES_BY_DEFAULT = 10_000_000
 # A field that jumps gets at least this many Euler steps for each `dt`, and none longer than this.
 _FEWEST_EULER_STEPS = 10
 _LONGEST_EULER_STEP = 1e-3
@@ -112,6 +113,12 @@ class Continuous(AbstractSolver):
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> ContinuousState:
         variables = self.dynamics.init(game, profile, key)
+        size = sum(leaf.size for leaf in jax.tree.leaves(trained(variables)))
+        if self.stepsize_controller is None and size > _MOST_VARIABLES_BY_DEFAULT:
+            raise ValueError(
+                f"The default error control is too slow for {size:,} variables. Pass "
+                "`solver=diffrax.Euler()` or a `stepsize_controller` of your own."
+            )
         dtypes = (leaf.dtype for leaf in jax.tree.leaves(trained(variables)))
         unknown = jnp.zeros((), jnp.result_type(jnp.float32, *dtypes))
         return ContinuousState(variables.learned, variables.memory, unknown, Lasting(no_failure()))
