@@ -5,14 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 from urllib.parse import quote, unquote
 
-import equinox as eqx
 import jax
 
+from eqgames.core.trees import is_shaped
 from eqgames.core.types import Tree
-
-
-def _is_shaped(leaf: Any) -> bool:
-    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 def _name(path: tuple) -> str:
@@ -21,7 +17,7 @@ def _name(path: tuple) -> str:
 
 def named_arrays(tree: Tree) -> dict[str, Any]:
     """Each array under the fields, keys and indices that lead to it."""
-    leaves = [(_name(path), x) for path, x in jax.tree.leaves_with_path(tree) if _is_shaped(x)]
+    leaves = [(_name(path), x) for path, x in jax.tree.leaves_with_path(tree) if is_shaped(x)]
     arrays = dict(leaves)
     if len(arrays) < len(leaves):
         raise ValueError("Two arrays of a pytree have one name: give its nodes distinct keys.")
@@ -44,7 +40,7 @@ def misfit(tree: Tree, template: Tree, *, leading: int = 0, dtypes: bool = True)
 def pour(tree: Tree, template: Tree) -> Tree:
     """The template, with each array replaced by the one of that name in `tree`."""
     arrays = named_arrays(tree)
-    return jax.tree.map_with_path(lambda p, x: arrays[_name(p)] if _is_shaped(x) else x, template)
+    return jax.tree.map_with_path(lambda p, x: arrays[_name(p)] if is_shaped(x) else x, template)
 
 
 def nest(arrays: Mapping[str, Any]) -> Tree:

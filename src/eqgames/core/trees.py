@@ -1,5 +1,6 @@
 """Arithmetic on pytrees that may hold more than arrays."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from eqgames.core.types import Profile, Tree
+
+
+def is_shaped(leaf: Any) -> bool:
+    """Whether a leaf is an array, or stands for one after `eval_shape`."""
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def map_arrays(function: Callable[[Any], Any], tree: Tree) -> Tree:
+    """Apply `function` to every array leaf, and let the other leaves through."""
+    return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def swap_leading_axes(tree: Tree) -> Tree:
+    """Exchange the first two axes of every array leaf."""
+    return map_arrays(lambda leaf: leaf.swapaxes(0, 1), tree)
 
 
 def trained(tree: Tree) -> Tree:
@@ -34,15 +50,12 @@ def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
 
 def take(tree: Tree, index: Any) -> Tree:
     """Index the leading axis of every array leaf."""
-    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, tree)
+    return map_arrays(lambda leaf: leaf[index], tree)
 
 
 def tile(tree: Tree, copies: int) -> Tree:
     """Repeat every array leaf along a new leading axis."""
-    return jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (copies, *leaf.shape)) if eqx.is_array(leaf) else leaf,
-        tree,
-    )
+    return map_arrays(lambda leaf: jnp.broadcast_to(leaf, (copies, *leaf.shape)), tree)
 
 
 def all_finite(tree: Tree) -> Bool[Array, ""]:

@@ -7,12 +7,9 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 
+from eqgames.core.trees import is_shaped
 from eqgames.core.types import Profile
 from eqgames.games.base import AbstractGame
-
-
-def _is_shaped(leaf: Any) -> bool:
-    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 # Jitted so that their traces are cached.
@@ -32,7 +29,7 @@ def check_game(game: AbstractGame) -> Profile:
     if not isinstance(template, tuple) or not template:
         raise ValueError("`init` must return a tuple with one strategy for each player.")
     check_utilities(eqx.filter_eval_shape(_initial_utilities, game), len(template))
-    leaves = [leaf for leaf in jax.tree.leaves(template) if _is_shaped(leaf)]
+    leaves = [leaf for leaf in jax.tree.leaves(template) if is_shaped(leaf)]
     if not any(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
         raise ValueError(
             "`init` returned a profile with nothing to train: "
@@ -44,7 +41,7 @@ def check_game(game: AbstractGame) -> Profile:
 def check_utilities(utilities: Any, players: int) -> None:
     """Refuse anything but one utility for each player."""
     if getattr(utilities, "shape", None) != (players,):
-        got = f"shape {utilities.shape}" if _is_shaped(utilities) else type(utilities).__name__
+        got = f"shape {utilities.shape}" if is_shaped(utilities) else type(utilities).__name__
         raise ValueError(
             f"`utilities` must return one number for each player, an array of shape ({players},), "
             f"but returned {got}. For a zero-sum game return `jnp.stack([u, -u])`."
@@ -63,7 +60,7 @@ def fit_profile(name: str, profile: Any, template: Profile) -> tuple[Profile, tu
     batches: list[tuple[int, ...]] = []
 
     def fit(player: int, expected: Any, leaf: Any) -> Any:
-        if not _is_shaped(expected):
+        if not is_shaped(expected):
             return leaf
         array = jnp.asarray(leaf, expected.dtype)
         extra = array.ndim - len(expected.shape)
@@ -77,9 +74,7 @@ def fit_profile(name: str, profile: Any, template: Profile) -> tuple[Profile, tu
 
     fitted = []
     for player, (expected, strategy) in enumerate(zip(template, profile, strict=True)):
-        if not _is_shaped(expected) and jax.tree.structure(strategy) != jax.tree.structure(
-            expected
-        ):
+        if not is_shaped(expected) and jax.tree.structure(strategy) != jax.tree.structure(expected):
             raise ValueError(
                 f"`{name}[{player}]` does not fit the game: it is a {type(strategy).__name__} "
                 f"built differently from the {type(expected).__name__} that `game.init(key)` "

@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 
 from eqgames.core.checks import is_traced
 from eqgames.core.names import pour
-from eqgames.core.trees import take
+from eqgames.core.trees import map_arrays, swap_leading_axes, take
 from eqgames.core.types import Tree
 from eqgames.solvers.driver.placement import Placement
 from eqgames.solvers.loop.run import Job, Run, finish
@@ -63,7 +63,7 @@ class _Chunks:
         _, row = eqx.filter_eval_shape(
             self._placement.proceed, self._placed_job, self._run, jnp.int32(0), self._rows
         )
-        history = _swap_axes(stored.history) if run.trials.number.ndim else stored.history
+        history = swap_leading_axes(stored.history) if run.trials.number.ndim else stored.history
         first = eqx.filter_eval_shape(take, row, 0)
         checkpoint.check_fit((stored.state, take(history, 0)), (run.trials, first))
         run = dataclasses.replace(
@@ -103,7 +103,7 @@ class _Chunks:
         solution = finish(
             self._job, self._placement.gather(run), _on_device(take(history, np.s_[:0]))
         )
-        history = _swap_axes(history) if solution.result.ndim else history
+        history = swap_leading_axes(history) if solution.result.ndim else history
         return dataclasses.replace(solution, history=_on_device(history))
 
 
@@ -111,12 +111,8 @@ def _concatenate(*leaves: Any) -> Any:
     return np.concatenate(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
 
-def _swap_axes(history: History) -> History:
-    return jax.tree.map(lambda x: x.swapaxes(0, 1) if eqx.is_array(x) else x, history)
-
-
 def _on_device(history: History) -> History:
-    return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, history)
+    return map_arrays(jax.device_put, history)
 
 
 def run_in_chunks(

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from eqgames.core.checks import count, is_traced
+from eqgames.core.trees import map_arrays
 from eqgames.core.types import Count, Tree
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.driver.members import has_members, share_out_members
@@ -72,14 +73,10 @@ class Placement:
         """Ordinary arrays, tied to no device, from arrays that every device has whole."""
         if self.mesh is None or is_traced(tree):
             return tree
-        return _map_arrays(_untie, tree)
+        return map_arrays(_untie, tree)
 
 
 _constrain = eqx.filter_jit(eqx.filter_shard)
-
-
-def _map_arrays(function: Callable[[Any], Any], tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def _untie(array: Array) -> Array:
@@ -106,7 +103,7 @@ class _TrialsInBlocks(Placement):
     def scatter(self, run: Run) -> Run:
         rows = np.minimum(np.arange(self.blocks * self.together), self.trials - 1)
         rows = rows.reshape(self.blocks, self.together)
-        blocks = _map_arrays(lambda x: x[rows] if x.ndim else jnp.full(self.blocks, x), run)
+        blocks = map_arrays(lambda x: x[rows] if x.ndim else jnp.full(self.blocks, x), run)
         return self._on_devices(blocks, _AXIS)
 
     def proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
@@ -116,7 +113,7 @@ class _TrialsInBlocks(Placement):
     @eqx.filter_jit
     def _proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
         run, history = self._each_block(lambda block: proceed(job, block, until, rows), run)
-        history = _map_arrays(lambda x: self._join(jnp.moveaxis(x, 1, 2)).swapaxes(0, 1), history)
+        history = map_arrays(lambda x: self._join(jnp.moveaxis(x, 1, 2)).swapaxes(0, 1), history)
         return self._on_devices(run, _AXIS), self._on_devices(history)
 
     @eqx.filter_jit
@@ -128,9 +125,7 @@ class _TrialsInBlocks(Placement):
 
     @eqx.filter_jit
     def _gather(self, run: Run) -> Run:
-        return self._on_devices(
-            _map_arrays(lambda x: self._join(x) if x.ndim > 1 else x.min(), run)
-        )
+        return self._on_devices(map_arrays(lambda x: self._join(x) if x.ndim > 1 else x.min(), run))
 
     def _join(self, blocks: Array) -> Array:
         return blocks.reshape(self.blocks * self.together, *blocks.shape[2:])[: self.trials]

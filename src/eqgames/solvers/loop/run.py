@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Int
 from eqgames.core.lanes import UnsuitedError, map_last
 from eqgames.core.repeat import repeat
 from eqgames.core.result import Result
+from eqgames.core.trees import swap_leading_axes
 from eqgames.core.types import Key, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.metrics.gap import Gap
@@ -202,7 +203,7 @@ def proceed(job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, His
 def finish(job: Job, run: Run, history: History) -> Solution:
     """The solution of a run whose gap is current, from its records in order."""
     if run.trials.number.ndim:
-        history = jax.tree.map(lambda x: x.swapaxes(0, 1) if eqx.is_array(x) else x, history)
+        history = swap_leading_axes(history)
     profile = _each(run.trials, lambda trial: _answer(job, trial))
     return Solution(profile, history, run.gap, run.trials, describe(job.solver))
 
