@@ -57,6 +57,7 @@ nav:
       - Running a solver: solving.md
       - Continuous and discrete time: continuous-time.md
       - Composing solvers: composing.md
+      - Parts of your own: extending.md
       - Continuous actions: continuous-actions.md
       - GANs: gans.md
       - Black-box games: black-box.md
@@ -80,6 +81,7 @@ nav:
       - Solving: api/solving.md
       - Default solvers: api/default-solver.md
       - Time and composition: api/time.md
+      - Interfaces: api/interfaces.md
       - Storage: api/storage.md
       - Comparing: api/comparing.md
       - Plots: api/plots.md

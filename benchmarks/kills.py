@@ -17,8 +17,8 @@ import optax
 
 import eqgames as eqg
 from benchmarks.harness import remembered, write_table
-from eqgames.core.archive import read_archive
-from eqgames.solvers.storage.checkpoint import Checkpoint
+from eqgames.storage.archive import read_archive
+from eqgames.storage.checkpoint import Checkpoint
 
 KILLS = 20
 SIZE = 100

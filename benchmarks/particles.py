@@ -12,7 +12,7 @@ TRIALS = 4
 
 def run(game):
     solution = eqg.solve(game, key=jr.key(0), trials=TRIALS, metrics=[])
-    supports = [[s._support() for s in solution.trial(i).profile] for i in range(TRIALS)]
+    supports = [[s.support() for s in solution.trial(i).profile] for i in range(TRIALS)]
     points = 40_000 if len(game.spaces) == 2 else 4000
     return {
         "converged": int((solution.result == eqg.Result.CONVERGED).sum()),

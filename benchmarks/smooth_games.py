@@ -99,7 +99,7 @@ def grid(space, points):
         cube = grid(Box(np.zeros(space.parts - 1), space.total), 2 * points)
         rest = space.total - cube.sum(axis=1, keepdims=True)
         return np.hstack([cube, np.maximum(rest, 0)])[rest[:, 0] > -1e-9 * space.total]
-    side = int(points ** (1 / space._size)) | 1
+    side = int(points ** (1 / space.size)) | 1
     axes = np.linspace(space.low.ravel(), space.high.ravel(), side).T
     return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, *space.shape)
 

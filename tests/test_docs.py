@@ -13,12 +13,18 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^( *)```(python|sh)\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
+SNIPPET = re.compile(r'^--8<-- "(.*):(.*)"$', re.MULTILINE)
+
+
+def included(match):
+    text = (ROOT / match[1]).read_text(encoding="utf-8")
+    return text.partition(f"[start:{match[2]}]")[2].partition(f"[end:{match[2]}]")[0]
 
 
 def examples(path):
     """`(language, code)` for each Python block, and for each `eqgames` line of a shell block."""
     for _, language, code in BLOCK.findall(path.read_text(encoding="utf-8")):
-        code = textwrap.dedent(code)
+        code = SNIPPET.sub(included, textwrap.dedent(code))
         if language == "python":
             yield language, code
         else:

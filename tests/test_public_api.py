@@ -1,4 +1,4 @@
-"""Pins every public name, signature and flag. `python -m tests.test_public_api` rewrites the pin.
+"""Pins every public name, signature and flag. `python -m tests.test_public_api` adds to the pin.
 
 Lines may be added to the pin, and a line may gain an optional keyword. Nothing may be taken away.
 """
@@ -20,7 +20,6 @@ RETURNED = (
     eqgames.Behavioral,
     eqgames.Comparison,
     eqgames.FlowComparison,
-    eqgames.Gap,
     eqgames.History,
     eqgames.ImplicitDensity,
     eqgames.Particles,
@@ -49,26 +48,21 @@ def is_exported(cls):
     return getattr(eqgames, cls.__name__, None) is cls
 
 
-def own_members(cls):
-    """What a class offers beyond its exported bases, with all it inherits from other bases."""
-
-    def declared(classes):
-        names = {key for c in classes for key in (*vars(c), *inspect.get_annotations(c))}
-        return {key for key in names if not key.startswith("_")}
-
-    ours = [base for base in cls.__mro__ if base.__module__.startswith("eqgames.")]
-    return sorted(declared(ours) - declared(filter(is_exported, ours[1:])))
+def declared(classes):
+    names = {key for c in classes for key in (*vars(c), *inspect.get_annotations(c))}
+    return {key for key in names if not key.startswith("_")}
 
 
-def describe_class(name, cls):
+def describe_class(name, cls, everything):
+    """What a class offers beyond its exported bases; or every line that is true of it."""
     bases = [b for b in cls.__mro__[1:] if is_exported(b) or b in (ValueError, KeyboardInterrupt)]
     built = not (inspect.isabstract(cls) or issubclass(cls, (BaseException, enum.Enum, *RETURNED)))
-    yield (
-        name
-        + (signature(cls.__init__) if built else "")
-        + (f": {bases[0].__name__}" if bases else "")
-    )
-    for key in own_members(cls):
+    head = name + (signature(cls.__init__) if built else "")
+    heads = [*(f"{head}: {base.__name__}" for base in bases), head]
+    yield from [*heads, name] if everything else heads[:1]
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("eqgames.")]
+    inherited = set() if everything else declared(filter(is_exported, ours[1:]))
+    for key in sorted(declared(ours) - inherited):
         member = getattr(cls, key, None)
         if isinstance(member, enum.Enum):
             yield f"{name}.{key} = {member.value}"
@@ -76,14 +70,15 @@ def describe_class(name, cls):
             yield f"{name}.{key}" + (signature(member) if inspect.isroutine(member) else "")
 
 
-def public_lines():
+def public_lines(everything=False):
     for module in MODULES:
         for name in sorted(module.__all__):
             item, name = getattr(module, name), f"{module.__name__}.{name}"
-            yield from (
-                describe_class(name, item) if inspect.isclass(item) else [name + signature(item)]
-            )
-    yield from describe_class("a GAN's generator", Generator)
+            if inspect.isclass(item):
+                yield from describe_class(name, item, everything)
+            else:
+                yield name + signature(item)
+    yield from describe_class("a GAN's generator", Generator, everything)
     program = make_parser()
     yield from (f"eqgames {flag}" for action in program._actions for flag in action.option_strings)
     (commands,) = program._subparsers._group_actions
@@ -92,8 +87,16 @@ def public_lines():
             yield f"eqgames {command} {' '.join(action.option_strings) or action.dest}"
 
 
-def test_the_public_interface_is_the_pinned_one():
-    assert list(public_lines()) == PIN.read_text(encoding="utf-8").splitlines()
+def pinned():
+    return set(PIN.read_text(encoding="utf-8").splitlines())
+
+
+def test_every_pinned_line_holds():
+    assert not pinned() - set(public_lines(everything=True))
+
+
+def test_everything_public_is_pinned():
+    assert not set(public_lines()) - pinned()
 
 
 def test_every_public_name_is_in_the_reference():
@@ -104,4 +107,8 @@ def test_every_public_name_is_in_the_reference():
 
 
 if __name__ == "__main__":
-    PIN.write_text("\n".join(public_lines()) + "\n", encoding="utf-8")
+    needed, before = set(public_lines()), pinned()
+    lines = dict.fromkeys(x for x in public_lines(everything=True) if x in needed | before)
+    PIN.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    for line in sorted(before - set(lines)):
+        print("No longer true; it may only have gained an optional argument:", line)

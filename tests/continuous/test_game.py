@@ -30,7 +30,7 @@ def uneven(game, key):
 def test_particles_give_the_exact_expectation():
     game = ContinuousGame(payoff, SPACES, strategy=SIZES)
     profile = uneven(game, KEY)
-    supports = jax.device_get([s._support() for s in profile])
+    supports = jax.device_get([s.support() for s in profile])
     expected = sum(
         np.prod([probs[k] for (_, probs), k in zip(supports, joint, strict=True)])
         * np.array(payoff([actions[k] for (actions, _), k in zip(supports, joint, strict=True)]))

@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import eqgames as eqg
-from eqgames.solvers.defaults.continuous import particle_plan
+from eqgames.games.kinds import default_for
 from tests.continuous.exact import glicksberg_gross
 
 KEY = jr.key(0)
@@ -46,7 +46,7 @@ def test_default_solver_solves_glicksberg_gross(float32):
     solution = eqg.solve(game, key=KEY)
     assert solution.result == eqg.Result.CONVERGED
     assert solution.solver == "ParticleExtragradient"
-    (xs, ps), (ys, qs) = jax.device_get([s._support() for s in solution.profile])
+    (xs, ps), (ys, qs) = jax.device_get([s.support() for s in solution.profile])
     grid = np.linspace(0, 1, 2001)
     best = (glicksberg_gross(grid[:, None], ys) @ qs).max()
     worst = (glicksberg_gross(xs, grid[:, None]) @ ps).min()
@@ -74,9 +74,9 @@ def test_search_frees_particles_and_points_from_a_local_equilibrium_at_any_scale
 def test_plan_follows_the_payoffs_under_jit_and_suits_densities():
     def tolerance(size):
         game = eqg.ContinuousGame(lambda a: [size * a[0] + 1e3 * a[1], a[1]], [eqg.Box(0, 1)] * 2)
-        return particle_plan(game).tol
+        return default_for(game, "tol")
 
     small, large = jax.jit(jax.vmap(tolerance))(jnp.array([1.0, 1e6]))
     np.testing.assert_allclose(large / small, [1e6, 1])
     assert small[0] == pytest.approx(float(small[1]), rel=0.2)  # The rival's part is no part of it.
-    assert isinstance(particle_plan(eqg.security()).solver, eqg.Discrete)
+    assert isinstance(eqg.default_solver(eqg.security()), eqg.Discrete)

@@ -41,7 +41,10 @@ def test_projections_can_be_differentiated():
 
 @pytest.mark.parametrize("space", [BOX, SIMPLEX])
 def test_squashed_and_drawn_actions_are_feasible(space):
-    for actions in space._squash(jnp.array(30 * NOISE[0])), space._draw(jr.key(0), 40):
+    for actions in (
+        space.squash(jnp.array(30 * NOISE[0])),
+        space.from_unit_cube(jr.uniform(jr.key(0), (40, *space.shape))),
+    ):
         assert np.isfinite(actions).all()
         assert (actions.std(axis=0)[:4] > 0.1).all()
         np.testing.assert_allclose(space.project(actions), actions, atol=1e-12)

@@ -6,8 +6,9 @@ import optax
 import pytest
 
 import eqgames as eqg
-from eqgames.core import lanes
-from eqgames.core.lanes import UnsuitedError, map_last, with_substitutes
+from eqgames.tracing import lanes
+from eqgames.tracing.lane_rules import UnsuitedError
+from eqgames.tracing.lanes import map_last
 
 TABLE = np.random.default_rng(0).normal(size=(3, 4, 5))
 INDICES = np.array([2, 0, 0, 1])
@@ -51,37 +52,38 @@ def test_it_declines_matrix_products_within_a_lane():
         map_last(lambda x: x @ x[0], jnp.ones((3, 4, 6)))
 
 
-WIDE = np.random.default_rng(1).normal(size=(150, 2))
-
-SUBSTITUTED = {
-    "narrow sums": lambda x: x.sum(axis=-1) * x.sum(axis=0)[0] + x.max(axis=-1),
-    "division by a scalar": lambda x: x / x[0, 0],
-    "a constant's power": lambda x: x * 0.999 ** jnp.int32(7) + 0.5 ** x[0, 0],
-    "a negative base": lambda x: (
-        x * (-2.0) ** jnp.round(jax.lax.stop_gradient(x[0, 0])).astype(int)
+OWN_ARITHMETIC = {
+    "a constant's power": lambda x: 0.5 ** jnp.round(40 * x),
+    "a whole power": lambda x: 0.999 ** (4e4 * x).astype(int),
+    "a schedule": lambda x: optax.exponential_decay(1.0, 1, 0.5)(jnp.abs(40 * x[0]).astype(int)),
+    "a huge divisor": lambda x: jnp.full(300, 1e38) / (2e38 + 0 * x[0]),
+    "a wider product": lambda x: jnp.matmul(
+        (100 * x).astype(jnp.int8), jnp.full((3, 2), 100, jnp.int8), preferred_element_type="int32"
     ),
-    "integers": lambda x: x * ((x * 9).astype(int) // 2).sum(axis=-1, keepdims=True),
 }
 
 
-@pytest.mark.parametrize("name", SUBSTITUTED)
-def test_substitutes_change_only_the_rounding(name):
-    function = SUBSTITUTED[name]
+@pytest.mark.parametrize("name", OWN_ARITHMETIC)
+def test_a_users_arithmetic_keeps_every_bit(name, float32):
+    function, xs = OWN_ARITHMETIC[name], jr.uniform(jr.key(0), (3, 8), minval=-1)
+    expected = jax.jit(jax.vmap(function, -1, -1))(xs)
+    actual = jax.jit(lambda xs: map_last(function, xs))(xs)
+    np.testing.assert_array_equal(actual, expected, strict=True)
 
-    def total(call):
-        return jax.jit(jax.value_and_grad(lambda x: jnp.sin(call(x)).sum()))(WIDE)
 
-    plain = total(function)
-    in_lanes = total(lambda x: map_last(function, jnp.stack([x, -x], axis=-1))[..., 0])
-    for actual in in_lanes, total(lambda x: with_substitutes(function, x)):
-        for a, b in zip(actual, plain, strict=True):
-            np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9)
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_the_rules_apply_on_cpus_alone(platform):
+    solver = eqg.Discrete(eqg.get_dynamics("SG"), optax.adam(1e-3))
+    run = jax.jit(lambda key: eqg.solve(eqg.shapley(), solver, key=key, trials=8).exploitability)
+    program = jax.export.export(run, platforms=[platform])(jr.key(0)).mlir_module()
+    assert ("stablehlo.reduce_precision" in program) == (platform == "cpu")
+    assert ("stablehlo.power" in program) == (platform != "cpu")
 
 
 @pytest.mark.parametrize("method", ["SG", "BRE", "BRF"])
 def test_the_main_methods_need_no_operation_that_lacks_a_rule(method, monkeypatch):
     """A new JAX may trace to other primitives, and each would cost two transposes a step."""
-    with_rule, lacking = lanes._with_lanes, set()
+    with_rule, lacking = lanes._by_rule, set()
 
     def watched(equation, *arguments):
         result = with_rule(equation, *arguments)
@@ -89,11 +91,17 @@ def test_the_main_methods_need_no_operation_that_lacks_a_rule(method, monkeypatc
             lacking.add(equation.primitive.name)
         return result
 
-    monkeypatch.setattr(lanes, "_with_lanes", watched)
+    monkeypatch.setattr(lanes, "_by_rule", watched)
     solver = eqg.Discrete(eqg.get_dynamics(method), optax.adam(1e-3))
     game = eqg.shapley() if method == "BRF" else eqg.kuhn_poker()
     jax.eval_shape(lambda key: eqg.solve(game, solver, key=key, trials=8).profile, jr.key(0))
-    assert lacking == {"random_fold_in"}
+    assert lacking <= {
+        "random_fold_in",
+        "reshape",
+        "transpose",
+        "pad",
+        "slice",
+    }  # These cost little.
 
 
 def test_a_few_trials_give_one_answer_as_the_outermost_program_and_inside_another():

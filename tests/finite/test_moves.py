@@ -1,15 +1,18 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
 import eqgames as eqg
+from eqgames.games.finite import to_unit_range
 from eqgames.solvers.finite.moves import Moves
 from tests.finite.games import ragged_tree
 
 
 def test_advantages_are_the_gradient_in_the_logits_over_the_plan():
     game = ragged_tree(0)
+    game = eqx.tree_at(lambda g: g.payoffs, game, to_unit_range(game.payoffs))
 
     @jax.jit
     def both():

@@ -24,7 +24,7 @@ END = Terminal([0, 0])
 
 @eqx.filter_jit
 def measure(game, logits):
-    profile = tuple(s._with_logits(x) for s, x in zip(game.uniform(), logits, strict=True))
+    profile = tuple(s.with_logits(x) for s, x in zip(game.uniform(), logits, strict=True))
     responses = game.best_responses(profile)
     probs = [[strategy.probs for strategy in strategies] for strategies in (profile, responses)]
     return *probs, game.utilities(profile), game.exact_regrets(profile)
@@ -88,7 +88,9 @@ def toll(fee, prize):
 
 
 def test_tree_follows_changed_payoffs():
-    changed = ExtensiveFormGame(toll(-1, 5))._normalised()
+    changed = eqx.tree_at(
+        lambda g: g.payoffs, ExtensiveFormGame(toll(-1, 5)), jnp.array([[1.0, 0]])
+    )
     assert ExtensiveFormGame(changed.tree()).payoffs.tolist() == [[1, 0]]
 
 

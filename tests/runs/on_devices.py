@@ -14,7 +14,7 @@ import jax
 import pytest
 
 import eqgames as eqg
-from eqgames.solvers.driver.placement import place
+from eqgames.running.placement import place
 from tests.runs.small import bre, solve
 
 

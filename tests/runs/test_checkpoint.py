@@ -9,7 +9,7 @@ import pytest
 
 import eqgames as eqg
 from benchmarks import kills
-from eqgames.solvers.driver import chunks
+from eqgames.running import chunks
 from tests.runs.small import Noisy, assert_same, bre, solve
 
 

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import eqgames as eqg
-from eqgames.solvers.driver.placement import place
+from eqgames.running.placement import place
 from tests.runs.small import CHILD, ROOT, assert_same, bre, solve
 
 ROUNDING = 1e-12

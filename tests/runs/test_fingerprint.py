@@ -10,10 +10,8 @@ import pytest
 
 import eqgames as eqg
 from eqgames.games.validation import check_game
-from eqgames.solvers.loop.run import Job
-from eqgames.solvers.loop.schedule import Schedule
-from eqgames.solvers.storage.fingerprint import difference, fingerprint
-from eqgames.solvers.storage.probes import agree, read_array, read_optimizer
+from eqgames.storage.fingerprint import difference, fingerprint
+from eqgames.storage.probes import agree, read_array, read_optimizer
 
 SADDLE = eqg.get_game("saddle")
 TABLE = np.random.default_rng(0).normal(size=(2, 100, 100)).astype(np.float32)
@@ -21,8 +19,8 @@ TABLE = np.random.default_rng(0).normal(size=(2, 100, 100)).astype(np.float32)
 
 def of(game=SADDLE, solver=None):
     solver = solver or eqg.Continuous(eqg.get_dynamics("SG"))
-    job = Job(game, solver, jr.key(0), None, {}, Schedule(1, 1, 1), False)
-    stored = json.dumps(fingerprint(job, check_game(game), (), None), allow_nan=False)
+    identity = fingerprint(game, solver, jr.key(0), template=check_game(game))
+    stored = json.dumps(identity, allow_nan=False)
     assert "0x" not in stored
     return json.loads(stored)
 

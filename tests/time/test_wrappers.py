@@ -67,7 +67,7 @@ def test_averaged_weighs_the_steps_after_the_burn_in(power):
 def test_averaged_works_in_sequence_space():
     game = eqg.get_game("kuhn2")
     steps, averages = walk(game, eqg.Averaged(plain(5.0)), game.uniform(), 20)
-    plans = eqx.filter_jit(jax.vmap(lambda strategy: strategy._plan()))
+    plans = eqx.filter_jit(jax.vmap(lambda strategy: strategy.plan()))
     assert_allclose(plans(averages[0])[-1], plans(steps.profile[0]).mean(axis=0), atol=1e-12)
     assert not np.allclose(averages[0].probs[-1], steps.profile[0].probs.mean(axis=0), atol=1e-3)
 

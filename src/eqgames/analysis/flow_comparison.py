@@ -5,18 +5,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked
 from eqgames.core.trees import trained
-from eqgames.core.types import Count, Key, Profile, Tree
+from eqgames.core.types import Count, Index, Key, Profile, Tree
 from eqgames.games.base import AbstractGame
-from eqgames.metrics.regrets import has_exact_gap
+from eqgames.metrics.judge import judge_of
+from eqgames.running.solve import solve
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.continuous import Continuous
 from eqgames.solvers.discrete import Discrete
-from eqgames.solvers.driver.solve import solve
-from eqgames.solvers.loop.solution import Solution
+from eqgames.storage.solution import Solution
 
 
 class FlowComparison(eqx.Module):
@@ -42,7 +42,7 @@ class InStep(AbstractSolver):
         return self.flow.init(game, profile, key), profile, self.pace.init(game, profile, key)
 
     def step(
-        self, game: AbstractGame, profile: Profile, state: Tree, index: Int[Array, ""], key: Key
+        self, game: AbstractGame, profile: Profile, state: Tree, index: Index, key: Key
     ) -> Step:
         flow_state, pace_profile, pace_state = state
         paced = self.pace.step(game, pace_profile, pace_state, index, key)
@@ -92,7 +92,7 @@ def compare_with_flow(
                 "compare it with: `flow=Continuous(dynamics)`."
             )
         flow = Continuous(solver.dynamics)
-    metrics = ["profile", "exploitability"] if has_exact_gap(game) else ["profile"]
+    metrics = ["profile", "exploitability"] if judge_of(game).is_exact(game) else ["profile"]
     shared: dict[str, Any] = {"key": key, "steps": steps, "trials": trials, "init": init}
     discrete, continuous = (
         solve(game, each, metrics=metrics, record_every=record_every, **shared)

@@ -10,8 +10,7 @@ import jax.random as jr
 import numpy as np
 
 from eqgames.analysis.linearisation import Linearisation, linearise
-from eqgames.core.checks import checked, hyperparameter, is_traced
-from eqgames.core.limits import refuse_if_huge
+from eqgames.core.checks import checked, hyperparameter, is_traced, refuse_if_huge
 from eqgames.core.result import Result
 from eqgames.core.trees import strongly_typed
 from eqgames.core.types import Key, Number, Profile
@@ -20,7 +19,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.solvers.continuous import ContinuousState
 from eqgames.solvers.discrete import DiscreteState
 from eqgames.solvers.flow import starting_variables
-from eqgames.solvers.loop.solution import Solution
+from eqgames.storage.solution import Solution
 
 _MOST_VARIABLES = 2000
 _REST_DISTANCE = 1e-2  # Speed over the Jacobian's size is about the least distance to a rest point.

@@ -33,7 +33,7 @@ class SolvedGame(ContinuousGame):
         keys = jr.split(jr.key(0) if key is None else key, len(profile))
 
         def quantiles(strategy: Any, key: Key) -> Array:
-            if (support := strategy._support()) is None:
+            if (support := strategy.support()) is None:
                 return jnp.sort(strategy.sample(key, _DISTANCE_SAMPLES))
             actions, probs = support
             order = jnp.argsort(actions)

@@ -10,11 +10,11 @@ import numpy as np
 
 from eqgames.catalog.registry import GAMES
 from eqgames.cli.strategies import strategies_as_data, strategy_lines
-from eqgames.core.result import Result
+from eqgames.core.result import Result, is_failure
 from eqgames.core.text import printable
 from eqgames.core.types import Profile, Scalar
 from eqgames.games.base import AbstractGame
-from eqgames.solvers.loop.solution import Solution, best_index
+from eqgames.storage.solution import Solution, best_index
 
 
 def as_text(name: str, game: AbstractGame, solution: Solution, has_tol: bool = True) -> str:
@@ -48,7 +48,7 @@ def _verdict(best: Solution, has_tol: bool) -> str:
     if result == Result.CONVERGED:
         kind = "an equilibrium" if best.gap.exact else "an estimated equilibrium"
         return f"This is {kind} to within the tolerance: {measured}."
-    if result != Result.OUT_OF_STEPS:
+    if is_failure(result):
         return f"No equilibrium was reached: the run failed at {measured}."
     if has_tol:
         return f"No equilibrium was reached: the run ended at {measured}, outside the tolerance."

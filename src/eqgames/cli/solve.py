@@ -12,11 +12,11 @@ import jax.random as jr
 
 from eqgames.cli import options, report
 from eqgames.dynamics.registry import get_dynamics
+from eqgames.running.chunks import SolveInterrupted
+from eqgames.running.solve import solve
+from eqgames.running.stepping import TRIALS_TO_FILL_LANES
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.discrete import Discrete
-from eqgames.solvers.driver.arguments import TRIALS_TO_FILL_LANES
-from eqgames.solvers.driver.chunks import SolveInterrupted
-from eqgames.solvers.driver.solve import solve
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -41,7 +41,7 @@ def _infosets(game: AbstractFiniteGame, player: int, probs: Any) -> list[dict[st
 def _summary(strategy: Tree) -> dict[str, Any]:
     if eqx.is_array(strategy):
         return {"action": strategy.tolist()}
-    if isinstance(strategy, AbstractContinuousStrategy) and (support := strategy._support()):
+    if isinstance(strategy, AbstractContinuousStrategy) and (support := strategy.support()):
         return {"actions": support[0].tolist(), "probs": support[1].tolist()}
     if hasattr(strategy, "sample"):
         samples = np.asarray(strategy.sample(jr.key(0), _SAMPLES), float)

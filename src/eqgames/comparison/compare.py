@@ -3,9 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import jax.random as jr
 import optax
 from tqdm.auto import tqdm
 
@@ -19,11 +16,12 @@ from eqgames.dynamics.registry import DYNAMICS, get_dynamics
 from eqgames.games.base import AbstractGame
 from eqgames.games.gan import GANGame
 from eqgames.games.validation import check_game
+from eqgames.metrics.base import AbstractEstimator
+from eqgames.metrics.judge import judge_of
 from eqgames.metrics.registry import METRICS, Metric
-from eqgames.metrics.regrets import gap_of
+from eqgames.running.arguments import resolve_metrics, starting_profiles, step_count, typed_key
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.discrete import Discrete
-from eqgames.solvers.driver.arguments import resolve_metrics, starting_profiles, step_count
 from eqgames.solvers.optimizers import Optimizer
 
 _DEFAULT_TRIALS = 8
@@ -46,6 +44,7 @@ def compare(
     metric: str | Callable[..., Any] | None = None,
     record_every: Count | None = None,
     progress: bool = False,
+    estimator: AbstractEstimator | None = None,
 ) -> Comparison:
     """Run several methods on a game from the same initial profiles, and time them.
 
@@ -68,6 +67,7 @@ def compare(
         record_every: The steps between records. The default gives about 100 of an exact metric
             and 10 of an estimate.
         progress: Whether to show a progress bar.
+        estimator: How exploitability is measured. If given, that is the default metric.
 
     Example:
         ```python
@@ -89,6 +89,7 @@ def compare(
         metric=metric,
         record_every=record_every,
         progress=progress,
+        estimator=estimator,
     )
     return whole
 
@@ -105,6 +106,7 @@ def compare_in_turn(
     metric: Any,
     record_every: Count | None = None,
     progress: bool,
+    estimator: AbstractEstimator | None = None,
 ) -> Iterator[Comparison]:
     """`compare`, giving the comparison so far as each method finishes."""
     solvers = _solvers(methods, optax.adam(1e-3) if optimizer is None else optimizer)
@@ -114,9 +116,8 @@ def compare_in_turn(
     start, batch = starting_profiles(init, trials, template)
     if not batch:
         start, batch = starting_profiles(init, _DEFAULT_TRIALS, template)
-    name, function = choose_metric(game, metric)
-    typed = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jr.wrap_key_data(key)
-    race = Race(game, function, typed, batch[0], start)
+    name, function = choose_metric(game, metric, estimator)
+    race = Race(game, function, typed_key(key), batch[0], start)
     exact = race.is_exact()
     records = [*range(0, steps, interval or -(-steps // (100 if exact else 10))), steps]
 
@@ -153,13 +154,20 @@ def _solvers(methods: Any, optimizer: Optimizer) -> dict[str, AbstractSolver]:
     return {name: build(method) for name, method in methods.items()}
 
 
-def choose_metric(game: AbstractGame, metric: Any) -> tuple[str, Metric]:
+def choose_metric(
+    game: AbstractGame, metric: Any, estimator: AbstractEstimator | None = None
+) -> tuple[str, Metric]:
     """The metric's name and its function, which for exploitability gives the whole `Gap`."""
     if callable(metric):
         return getattr(metric, "__name__", "metric").replace("<lambda>", "metric"), metric
-    if metric is None and isinstance(game, GANGame):
+    judge = judge_of(game, estimator)
+    if metric is None and estimator is not None:
+        metric = "exploitability"
+    elif metric is None and isinstance(game, GANGame):
         metric = "wasserstein"
     elif metric is None:
-        metric = "distance" if "distance" in resolve_metrics(game, None) else "exploitability"
+        metric = (
+            "distance" if "distance" in resolve_metrics(game, judge, None) else "exploitability"
+        )
     name = choice("metric", metric, NAMED_METRICS)
-    return name, gap_of if name == "exploitability" else METRICS[name]
+    return name, judge.measure if name == "exploitability" else METRICS[name]

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from eqgames.core.result import Result
+from eqgames.core.result import is_failure
 from eqgames.core.types import Profile
 
 
@@ -32,7 +32,7 @@ class Performance(eqx.Module):
     @property
     def diverged(self) -> Bool[np.ndarray, " trials"]:
         """Whether each trial ended in a failure."""
-        return self.result > Result.CONVERGED
+        return is_failure(self.result)
 
     @property
     def mean(self) -> Float[np.ndarray, " records"]:

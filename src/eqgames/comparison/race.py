@@ -15,17 +15,15 @@ import numpy as np
 from jaxtyping import Array
 
 from eqgames.comparison.performance import Performance, refused
-from eqgames.core.result import Result
+from eqgames.core.result import Result, is_failure
 from eqgames.core.types import Key, Profile
 from eqgames.games.base import AbstractGame
 from eqgames.metrics.gap import Gap
 from eqgames.metrics.registry import Metric
+from eqgames.running.stepping import compiler_for, stepper
+from eqgames.running.trial import first_profile, measuring_key, start_trials
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.driver.arguments import prefers_trials_last
-from eqgames.solvers.loop.run import Job, advance, start_trials
-from eqgames.solvers.loop.schedule import Schedule
-from eqgames.solvers.loop.trial import Trial, first_profile, measuring_key
-from eqgames.solvers.loop.unrolling import call_loop
+from eqgames.storage.solution import Trial
 
 
 class Race:
@@ -60,18 +58,16 @@ class Race:
         watch: Callable[[int, Profile], Any] = lambda step, profiles: None,
     ) -> Performance:
         """Run `solver`, measuring and calling `watch` at each of `records`, which rise from 0."""
-        trials_last = prefers_trials_last(self.game, len(self.numbers))
-        job = Job(self.game, solver, self.key, None, {}, Schedule(1, 1, 1), trials_last)
+        shared = self.game, solver, self.key
+        call = compiler_for(self.game, len(self.numbers), shared)
 
         def go_on(trials: Trial, first_index: int, steps: int) -> tuple[Trial, Profile]:
             stretch = _int(first_index), _int(steps)
-            return jax.block_until_ready(
-                call_loop(_go_on, job, trials, *stretch, trials=len(self.numbers))
-            )
+            return jax.block_until_ready(call(_go_on, *shared, trials, *stretch))
 
         started = time.perf_counter()
         try:
-            trials = start_trials(job, self.numbers, self.start)
+            trials = start_trials(*shared, self.numbers, self.start)
             trials, profiles = go_on(trials, 0, 0)
         except ValueError as refusal:
             return refused(str(refusal))
@@ -87,11 +83,11 @@ class Race:
                 seconds[row] = time.perf_counter() - started
             watch(step, profiles)
             result = np.where(result == 0, np.asarray(trials.result), result)
-            if (result > Result.CONVERGED).all():
+            if is_failure(result).all():
                 break
             measured, informative = self._measure(profiles, step) if row else self.first
-            result[(result <= Result.CONVERGED) & ~np.isfinite(measured)] = Result.NOT_FINITE
-            values[:, row] = np.where((result <= Result.CONVERGED) & informative, measured, np.nan)
+            result[~is_failure(result) & ~np.isfinite(measured)] = Result.NOT_FINITE
+            values[:, row] = np.where(~is_failure(result) & informative, measured, np.nan)
         return Performance(
             np.asarray(records), seconds.cumsum(), values, result, compile_seconds, profiles
         )
@@ -107,10 +103,11 @@ def _first_profiles(game: AbstractGame, key: Key, numbers: Array, init: Profile 
 
 
 @eqx.filter_jit
-def _go_on(job: Job, trials: Trial, first_index: Array, steps: Array) -> tuple[Trial, Profile]:
-    trials = advance(job, trials, first_index, steps)
-    answer = eqx.filter_vmap(lambda t: job.solver.answer(job.game, t.iterate, t.solver_state))
-    return trials, answer(trials)
+def _go_on(
+    game: AbstractGame, solver: AbstractSolver, key: Key, trials: Trial, *stretch: Array
+) -> tuple[Trial, Profile]:
+    trials = stepper(game, solver, key, trials, 1)(trials, *stretch)
+    return trials, eqx.filter_vmap(lambda t: solver.answer(game, t.iterate, t.solver_state))(trials)
 
 
 @eqx.filter_jit

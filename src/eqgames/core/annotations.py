@@ -25,6 +25,7 @@ _WANTED = {
     "AbstractGame": 'a game, such as `get_game("shapley")`',
     "Sequence[AbstractSpace]": "a list with a `Box` or a `Simplex` for each player",
     "AbstractResponder": "a responder, such as `EnsembleResponder()`",
+    "AbstractEstimator": "an estimator, such as `SearchEstimator()`",
     "AbstractDynamics": 'a dynamics, such as `get_dynamics("BRE")` or `Extragradient()`',
     "AbstractSolver": 'a solver, such as `Discrete(get_dynamics("BRE"), optax.adam(1e-3))`',
     "GradientTransformation": "an Optax `GradientTransformation`, such as `optax.adam(1e-3)`",

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import os
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
@@ -108,3 +109,12 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which comes with the `{extra}` extra of eqgames: "
             f'run `pip install ".[{extra}]"` in a checkout.'
         ) from error
+
+
+def refuse_if_huge(work: str, size: int, most: int, *, instead: str) -> None:
+    """Refuse `work` on more than `most` numbers, unless the user has said that they mean it."""
+    if size > most and os.environ.get("EQGAMES_ALLOW_SLOW", "0") in ("", "0"):
+        raise ValueError(
+            f"{work} is too slow for {size:,} numbers; the limit is {most:,}. {instead}, "
+            f"or set the environment variable EQGAMES_ALLOW_SLOW=1 to go ahead."
+        )

@@ -24,7 +24,9 @@ def named_arrays(tree: Tree) -> dict[str, Any]:
     return arrays
 
 
-def misfit(tree: Tree, template: Tree, *, leading: int = 0, dtypes: bool = True) -> str | None:
+def first_mismatch(
+    tree: Tree, template: Tree, *, leading: int = 0, dtypes: bool = True
+) -> str | None:
     """How the arrays of `tree` differ from the template's, past `leading` axes; None if not."""
     arrays, expected = named_arrays(tree), named_arrays(template)
     for name in sorted(arrays.keys() | expected.keys()):
@@ -37,7 +39,7 @@ def misfit(tree: Tree, template: Tree, *, leading: int = 0, dtypes: bool = True)
     return None
 
 
-def pour(tree: Tree, template: Tree) -> Tree:
+def fill_by_name(tree: Tree, template: Tree) -> Tree:
     """The template, with each array replaced by the one of that name in `tree`."""
     arrays = named_arrays(tree)
     return jax.tree.map_with_path(lambda p, x: arrays[_name(p)] if is_shaped(x) else x, template)

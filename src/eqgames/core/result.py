@@ -1,6 +1,8 @@
 """How a trial ended."""
 
 import enum
+import operator
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -11,7 +13,7 @@ class Result(enum.IntEnum):
     """How a trial ended. Compare `solution.result` with these, elementwise.
 
     A solver's step reports `OUT_OF_STEPS` when nothing went wrong: the trial then runs until
-    the steps do.
+    the steps do. Any code that is not listed here is a failure of the solver's own.
     """
 
     OUT_OF_STEPS = 0
@@ -24,11 +26,20 @@ class Result(enum.IntEnum):
     """A method's linear system could not be solved."""
     INTEGRATION_FAILED = 4
     """The ODE solver could not finish a step."""
+    STOPPED = 5
+    """The solver asked to stop, and no gap was measured within a tolerance."""
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Result":
+        own = int.__new__(cls, operator.index(value))  # pyright: ignore[reportArgumentType]
+        own._name_, own._value_ = f"FAILURE_{value}", int(own)
+        return own
 
     @property
     def message(self) -> str:
         """What happened, and what to try."""
-        return _MESSAGES[self]
+        own = f"The solver failed with its own code {self.value}; the profile is the one before it."
+        return _MESSAGES.get(self, own)
 
 
 _MESSAGES = {
@@ -41,7 +52,14 @@ _MESSAGES = {
     "Lower gamma, raise the damping, or choose another linear solver.",
     Result.INTEGRATION_FAILED: "The ODE solver could not finish a step; the profile is the one "
     "before it. Lower `dt`, loosen the controller, or use fixed steps.",
+    Result.STOPPED: "The solver asked to stop, with no gap measured within a tolerance. "
+    "Set `tol` to judge its answer, or pass `init=solution.profile` to another solver.",
 }
+
+
+def is_failure(code: Any) -> Any:
+    """Whether each code ends a trial whose answer is not to be judged."""
+    return (code != 0) & (code != int(Result.CONVERGED)) & (code != int(Result.STOPPED))
 
 
 def no_failure() -> Code:

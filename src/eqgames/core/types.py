@@ -19,6 +19,8 @@ Scalar: TypeAlias = Float[Array, ""]
 PerPlayer: TypeAlias = Float[Array, " players"]
 Code: TypeAlias = Int[Array, ""]
 """A `Result`, held in an array."""
+Index: TypeAlias = Int[Array, ""]
+"""The number of a step."""
 Count: TypeAlias = int | np.integer
 Number: TypeAlias = float | int | np.number | np.ndarray | Array
 """A hyperparameter as a user may give it, traced or not."""

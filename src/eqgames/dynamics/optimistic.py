@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool
 
-from eqgames.core.checks import checked, hyperparameter
-from eqgames.core.limits import refuse_if_huge
+from eqgames.core.checks import checked, hyperparameter, refuse_if_huge
+from eqgames.core.overrides import bypasses
 from eqgames.core.result import no_failure
 from eqgames.core.trees import add_scaled, trained
 from eqgames.core.types import Code, Key, Number, PerPlayer, Profile, Scalar
@@ -67,6 +67,8 @@ class OptimisticGradient(AbstractDynamics):
     def direction(
         self, game: AbstractGame, variables: Variables, key: Key, step_sizes: PerPlayer
     ) -> tuple[Variables, Code]:
+        if bypasses(type(self), "direction", "field"):
+            return super().direction(game, variables, key, step_sizes)
         # Whole gradients: their tangent parts jump at a boundary, which would throw the player off.
         v, last = simultaneous_gradient(game, variables.profile, key), variables.memory
         correcting = last.known & (step_sizes != 0)

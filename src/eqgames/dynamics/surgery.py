@@ -5,8 +5,7 @@ import lineax as lx
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from eqgames.core.checks import checked, hyperparameter
-from eqgames.core.limits import refuse_if_huge
+from eqgames.core.checks import checked, hyperparameter, refuse_if_huge
 from eqgames.core.result import no_failure
 from eqgames.core.trees import trained
 from eqgames.core.types import Code, Key, Number, Profile, Scalar

@@ -9,6 +9,7 @@ import jax.random as jr
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, real_array
+from eqgames.core.overrides import bypasses
 from eqgames.core.result import first_failure, no_failure
 from eqgames.core.trees import add_scaled, trained
 from eqgames.core.types import Code, Key, PerPlayer, Profile
@@ -65,6 +66,8 @@ class WeightedSum(AbstractDynamics):
     def direction(
         self, game: AbstractGame, variables: Variables, key: Key, step_sizes: PerPlayer
     ) -> tuple[Variables, Code]:
+        if bypasses(type(self), "direction", "field"):
+            return super().direction(game, variables, key, step_sizes)
         parts = [term.direction(game, own, key, step_sizes) for term, own in self._split(variables)]
         return self._add(variables.profile, parts)
 

@@ -1,53 +1,114 @@
-"""What a game offers when each player's strategy is a distribution over a space of actions."""
+"""Games in which each player's strategy is a distribution over a space of actions."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
 from jaxtyping import Array
 
-from eqgames.core.types import Key, PerPlayer, Profile, Self
+from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
+from eqgames.games.scenarios import CHANCE, Factor, drawn, listed, product
+from eqgames.strategies.families import ParticleFamily
 from eqgames.strategies.spaces import AbstractSpace
 
 
 class AbstractActionGame(AbstractGame):
-    """A game in which some single action is a best response, so a search over actions finds one."""
+    """A game whose utilities are the expected payoffs of independent actions.
+
+    A subclass has `spaces` and defines `action_payoffs`. Its players hold particles, unless `init`
+    gives them other strategies. It may set `batch_size` and `exact_limit`, as in `ContinuousGame`.
+    """
 
     if TYPE_CHECKING:  # Pyright does not see through an AbstractVar.
         spaces: tuple[AbstractSpace, ...]
     else:
         spaces: eqx.AbstractVar[tuple[AbstractSpace, ...]]
+    batch_size = 64
+    exact_limit = 32_768
 
     @abc.abstractmethod
-    def _payoffs(self, actions: tuple[Array, ...], key: Key | None) -> tuple[Array, ...]:
-        """Each player's payoff from one joint action."""
+    def action_payoffs(self, actions: tuple[Array, ...], key: Key | None) -> tuple[Array, ...]:
+        """Each player's payoff from one joint action. It may use `key` if `is_random()`."""
 
-    @abc.abstractmethod
-    def _is_sampled(self, profile: Profile) -> bool:
+    def is_random(self) -> bool:
+        """Whether `action_payoffs` uses its key."""
+        return False
+
+    def init(self, key: Key) -> Profile:
+        return tuple(map(ParticleFamily(), self.spaces, jr.split(key, len(self.spaces))))
+
+    def _sampled(self, profile: Profile) -> list[int]:
+        """The players whose actions are drawn, and `CHANCE` if the payoff takes a key."""
+        supports = [strategy.support() for strategy in profile]
+        sizes = {i: len(support[1]) for i, support in enumerate(supports) if support is not None}
+        sampled = [i for i in range(len(profile)) if i not in sizes]
+        sampled += [CHANCE] if self.is_random() else []
+        if math.prod(sizes.values()) * (self.batch_size if sampled else 1) > self.exact_limit:
+            sampled += [i for i, size in sizes.items() if size > 1]
+        return sampled
+
+    def is_sampled(self, profile: Profile) -> bool:
         """Whether utilities at profiles like this one are sampled, not exact."""
+        return bool(self._sampled(profile))
 
-    @abc.abstractmethod
-    def _against(
+    def _keys(self, key: Key | None) -> Array:
+        """One key for each player, and a last for the payoff."""
+        if key is None:
+            raise ValueError("This game's utilities are sampled: pass a `key`.")
+        return jr.split(key, len(self.spaces) + 1)
+
+    def _scenarios(self, profile: Profile, key: Key | None, n: int, without: int | None) -> Factor:
+        """The joint actions of all players, or of all but one."""
+        sampled = self._sampled(profile)
+        players = [i for i in range(len(profile)) if i != without and i not in sampled]
+        factors = [listed(profile, i) for i in players]
+        if sampled:
+            factors.append(drawn(profile, [i for i in sampled if i != without], self._keys(key), n))
+        return product(factors)
+
+    def _expect(self, values: dict[int, Array], weights: Array) -> list[Scalar]:
+        actions = tuple(values[i] for i in range(len(self.spaces)))
+        payoffs = jax.vmap(self.action_payoffs, axis_size=len(weights))(actions, values.get(CHANCE))
+        return [(weights.astype(column.dtype) * column).sum() for column in payoffs]
+
+    def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
+        return jnp.stack(self._expect(*self._scenarios(profile, key, self.batch_size, None)))
+
+    def deviation_utilities(
+        self, profile: Profile, deviations: Profile, key: Key | None = None
+    ) -> PerPlayer:
+        return self.against(profile, key)(deviations)
+
+    def against(
         self, profile: Profile, key: Key | None, batch_size: int | None = None
     ) -> Callable[[Profile], PerPlayer]:
         """`deviation_utilities` as a function of the deviations, which may be of any kind.
 
         The rivals' actions are drawn once, `batch_size` times if that is given.
         """
+        n = batch_size or self.batch_size
+        rivals = [self._scenarios(profile, key, n, player) for player in range(len(profile))]
 
-    def deviation_utilities(
-        self, profile: Profile, deviations: Profile, key: Key | None = None
-    ) -> PerPlayer:
-        return self._against(profile, key)(deviations)
+        def utility(player: int, deviations: Profile) -> Scalar:
+            values, weights = rivals[player]
+            if (support := deviations[player].support()) is not None:
 
-    def _action_game(self) -> Self:
-        """The game over actions in which regrets are measured. A wrapper passes this on."""
-        return self
+                def value(action: Array) -> Scalar:
+                    repeated = jnp.broadcast_to(action, (len(weights), *action.shape))
+                    return self._expect(values | {player: repeated}, weights)[player]
 
+                return (support[1] * jax.vmap(value)(support[0])).sum()
 
-def action_game_of(game: AbstractGame) -> AbstractActionGame | None:
-    """The game over actions that `game` is or wraps, if any."""
-    offer = getattr(game, "_action_game", None)
-    return None if offer is None else offer()
+            own = drawn(deviations, [player], self._keys(key), n)
+            if self.is_sampled(profile):  # Each of the player's draws meets one of the rivals'.
+                own = product([Factor({}, jnp.full(len(weights) // n, float(n))), own])
+                return self._expect(values | own.values, weights * own.weights)[player]
+            return self._expect(*product([rivals[player], own]))[player]
+
+        return lambda deviations: jnp.stack([utility(i, deviations) for i in range(len(profile))])

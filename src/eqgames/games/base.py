@@ -1,10 +1,12 @@
 """What every game offers to responders, dynamics and metrics."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 
+from eqgames.core.overrides import bypasses, honour
 from eqgames.core.trees import replace
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 
@@ -13,8 +15,15 @@ class AbstractGame(eqx.Module):
     """A game in which everyone maximises.
 
     A subclass defines `init` and `utilities`. The other methods have general defaults, which a
-    game overrides to offer its structure.
+    game overrides to offer its structure. If a further subclass changes `utilities`, it gets those
+    defaults back, since what it inherits describes another game.
     """
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        shortcuts = "deviation_utilities", "welfare", "total_gain", "exact_regrets", "unwrapped"
+        honour(cls, "utilities", AbstractGame, *shortcuts)
+        honour(cls, "deviation_utilities", AbstractGame, "total_gain")
+        super().__init_subclass__(**keywords)
 
     @abc.abstractmethod
     def init(self, key: Key) -> Profile:
@@ -54,7 +63,7 @@ class AbstractGame(eqx.Module):
     def exact_regrets(self, profile: Profile) -> PerPlayer | None:
         """What each player would gain by a best response, or None if that is not known."""
         responses = self.best_responses(profile)
-        if responses is None:
+        if responses is None or bypasses(type(self), "best_responses", "utilities"):
             return None
         return jnp.maximum(
             self.deviation_utilities(profile, responses) - self.utilities(profile), 0
@@ -63,3 +72,10 @@ class AbstractGame(eqx.Module):
     def equilibrium_distance(self, profile: Profile, key: Key | None = None) -> Scalar | None:
         """The distance to the game's known equilibrium, or None if it has none on record."""
         return None
+
+    def unwrapped(self) -> "AbstractGame":
+        """The game whose equilibria are sought: this one, unless it only helps to solve another.
+
+        Regrets are measured in that game, and its kind decides the defaults.
+        """
+        return self

@@ -1,6 +1,5 @@
 """A game given by the payoffs of one joint action."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,9 +11,8 @@ from jaxtyping import Array
 
 from eqgames.core.checks import checked, count
 from eqgames.core.signatures import call_with_key, takes_key
-from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar
+from eqgames.core.types import Count, Key, Profile
 from eqgames.games.actions import AbstractActionGame
-from eqgames.games.scenarios import CHANCE, Factor, drawn, listed, product
 from eqgames.strategies.families import Family, families, playing
 from eqgames.strategies.spaces import AbstractSpace
 
@@ -30,9 +28,10 @@ class ContinuousGame(AbstractActionGame):
         payoff: `payoff(actions)` or `payoff(actions, key)`. It maps a tuple with one action for
             each player to one number for each player. If it is an Equinox module, its arrays can
             change without compiling again.
-        spaces: A `Box` or a `Simplex` for each player.
+        spaces: A `Box`, a `Simplex` or another `AbstractSpace` for each player.
         strategy: `"point"`, `"particles"` or `"density"`; a `ParticleFamily` or a
-            `DensityFamily`, to configure the last two; or a list with one for each player.
+            `DensityFamily`, to configure the last two; a function `(space, key)` that draws any
+            `AbstractContinuousStrategy`; or a list with one for each player.
         batch_size: The number of draws, where an expectation is sampled.
         exact_limit: The most payoffs to compute for one expectation over all joint particles.
             Beyond it particles are sampled.
@@ -67,6 +66,8 @@ class ContinuousGame(AbstractActionGame):
     ) -> None:
         if not spaces or not all(isinstance(space, AbstractSpace) for space in spaces):
             raise ValueError(f"`spaces` must list a Box or a Simplex for each player: {spaces}.")
+        if any(map(eqx.is_array, jax.tree.leaves(spaces))):
+            raise ValueError("A space is a constant: give its fields Python numbers, not arrays.")
         self.payoff = payoff
         self.spaces = tuple(spaces)
         self._families = families(strategy, len(spaces))
@@ -94,7 +95,7 @@ class ContinuousGame(AbstractActionGame):
             for i, like in enumerate(eqx.filter_eval_shape(self.init, jr.key(0)))
         )
 
-    def _payoffs(self, actions: tuple[Array, ...], key: Key | None) -> tuple[Array, ...]:
+    def action_payoffs(self, actions: tuple[Array, ...], key: Key | None) -> tuple[Array, ...]:
         values = call_with_key("payoff", self.payoff, actions, key)
         # Numbers that come apart stay apart, so that those nobody reads are never computed.
         listing = isinstance(values, tuple | list)
@@ -108,62 +109,5 @@ class ContinuousGame(AbstractActionGame):
         dtype = jnp.result_type(*actions)
         return tuple(jnp.asarray(values[i]).astype(dtype) for i in range(len(actions)))
 
-    def _sampled(self, profile: Profile) -> list[int]:
-        """The players whose actions are drawn, and `CHANCE` if the payoff takes a key."""
-        supports = [strategy._support() for strategy in profile]
-        sizes = {i: len(support[1]) for i, support in enumerate(supports) if support is not None}
-        sampled = [i for i in range(len(profile)) if i not in sizes]
-        sampled += [CHANCE] if takes_key(self.payoff) else []
-        if math.prod(sizes.values()) * (self.batch_size if sampled else 1) > self.exact_limit:
-            sampled += [i for i, size in sizes.items() if size > 1]
-        return sampled
-
-    def _is_sampled(self, profile: Profile) -> bool:
-        return bool(self._sampled(profile))
-
-    def _keys(self, key: Key | None) -> Array:
-        """One key for each player, and a last for the payoff."""
-        if key is None:
-            raise ValueError("This game's utilities are sampled: pass a `key`.")
-        return jr.split(key, len(self.spaces) + 1)
-
-    def _scenarios(self, profile: Profile, key: Key | None, n: int, without: int | None) -> Factor:
-        """The joint actions of all players, or of all but one."""
-        sampled = self._sampled(profile)
-        players = [i for i in range(len(profile)) if i != without and i not in sampled]
-        factors = [listed(profile, i) for i in players]
-        if sampled:
-            factors.append(drawn(profile, [i for i in sampled if i != without], self._keys(key), n))
-        return product(factors)
-
-    def _expect(self, values: dict[int, Array], weights: Array) -> list[Scalar]:
-        actions = tuple(values[i] for i in range(len(self.spaces)))
-        payoffs = jax.vmap(self._payoffs, axis_size=len(weights))(actions, values.get(CHANCE))
-        return [(weights.astype(column.dtype) * column).sum() for column in payoffs]
-
-    def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
-        return jnp.stack(self._expect(*self._scenarios(profile, key, self.batch_size, None)))
-
-    def _against(
-        self, profile: Profile, key: Key | None, batch_size: int | None = None
-    ) -> Callable[[Profile], PerPlayer]:
-        n = batch_size or self.batch_size
-        rivals = [self._scenarios(profile, key, n, player) for player in range(len(profile))]
-
-        def utility(player: int, deviations: Profile) -> Scalar:
-            values, weights = rivals[player]
-            if (support := deviations[player]._support()) is not None:
-
-                def value(action: Array) -> Scalar:
-                    repeated = jnp.broadcast_to(action, (len(weights), *action.shape))
-                    return self._expect(values | {player: repeated}, weights)[player]
-
-                return (support[1] * jax.vmap(value)(support[0])).sum()
-
-            own = drawn(deviations, [player], self._keys(key), n)
-            if self._is_sampled(profile):  # Each of the player's draws meets one of the rivals'.
-                own = product([Factor({}, jnp.full(len(weights) // n, float(n))), own])
-                return self._expect(values | own.values, weights * own.weights)[player]
-            return self._expect(*product([rivals[player], own]))[player]
-
-        return lambda deviations: jnp.stack([utility(i, deviations) for i in range(len(profile))])
+    def is_random(self) -> bool:
+        return takes_key(self.payoff)

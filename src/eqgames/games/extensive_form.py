@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, labels, real_array
-from eqgames.core.types import PerPlayer, Profile, Self
+from eqgames.core.types import PerPlayer, Profile
 from eqgames.games.finite import AbstractFiniteGame, Infoset, to_unit_range
 from eqgames.games.sequence_form import SequenceForm, first_terminal, flatten, unflatten
 from eqgames.games.tree import Node
@@ -78,7 +78,7 @@ class ExtensiveFormGame(AbstractFiniteGame):
             for sequences in self._form.sequences
         )
 
-    def _plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+    def plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
         paths = self._form.leaf_sequences.array
         reaches = [lookup(plan, path) for plan, path in zip(plans, paths, strict=True)]
         chances = jnp.asarray(self._form.leaf_chances.array, self.payoffs.dtype)
@@ -97,8 +97,9 @@ class ExtensiveFormGame(AbstractFiniteGame):
     def payoff_bounds(self) -> tuple[PerPlayer, PerPlayer]:
         return self.payoffs.min(axis=1), self.payoffs.max(axis=1)
 
-    def _normalised(self) -> Self:
-        return eqx.tree_at(lambda game: game.payoffs, self, to_unit_range(self.payoffs))
+    def scaled_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+        unit = eqx.tree_at(lambda game: game.payoffs, self, to_unit_range(self.payoffs))
+        return unit.plan_payoffs(plans)
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return self._form.infosets[player]

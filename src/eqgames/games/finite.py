@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array
 
-from eqgames.core.types import Key, PerPlayer, Profile, Scalar, Self
+from eqgames.core.overrides import honour, overridden_bases
+from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.strategies.finite import AbstractFiniteStrategy
 
@@ -21,18 +22,27 @@ Infoset = tuple[str, tuple[str, ...]]
 class AbstractFiniteGame(AbstractGame):
     """A game whose utilities are linear in each player's realisation plan.
 
-    In normal form the plan is the mixed strategy itself. From `_plan_payoffs` follow utilities,
-    deviations at the cost of a dot product, and exact best responses.
+    A subclass has `player_names`, and defines `uniform`, `plan_payoffs` and `payoff_bounds`. From
+    them follow utilities, deviations at the cost of a dot product, and exact regrets. In normal
+    form the plan is the mixed strategy itself.
     """
 
     player_names: eqx.AbstractVar[tuple[str, ...]]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        for name in ("plan_payoffs", "payoff_bounds"):
+            shortcuts = "scaled_payoffs", "deviation_utilities", "total_gain", "exact_regrets"
+            honour(cls, name, AbstractFiniteGame, *shortcuts)
+        for name in ("utilities", "deviation_utilities"):
+            honour(cls, name, AbstractGame, "best_responses", "exact_regrets")
+        super().__init_subclass__(**keywords)
 
     @abc.abstractmethod
     def uniform(self) -> Profile:
         """The profile that mixes uniformly at every information set."""
 
     @abc.abstractmethod
-    def _plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+    def plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
         r"""For each player, the vector $g_i$ with $u_i = g_i \cdot$ `plans[i]`.
 
         It depends on the other players' plans alone.
@@ -42,13 +52,15 @@ class AbstractFiniteGame(AbstractGame):
     def payoff_bounds(self) -> tuple[PerPlayer, PerPlayer]:
         """Each player's lowest and highest payoff."""
 
-    @abc.abstractmethod
-    def _normalised(self) -> Self:
-        """The game with each player's payoffs moved and scaled to span [0, 1], or all 0."""
+    def scaled_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+        """`plan_payoffs` in units of each player's range. An override may also drop an offset."""
+        pairs = zip(self.plan_payoffs(plans), payoff_units(self), strict=True)
+        return tuple(payoffs / unit for payoffs, unit in pairs)
 
-    @abc.abstractmethod
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         """`(name, action names)` for each row of the player's probabilities."""
+        actions, _ = eqx.filter_eval_shape(self.uniform)[player].forest()
+        return tuple(("", tuple(map(str, range(n)))) for n in actions)
 
     def init(self, key: Key) -> Profile:
         """A profile with standard normal logits."""
@@ -59,7 +71,7 @@ class AbstractFiniteGame(AbstractGame):
             ends.append(ends[-1] + strategy.logits.size)
         noise = jr.normal(key, (ends[-1],), uniform[0].logits.dtype)
         return tuple(
-            strategy._with_logits(noise[start:end].reshape(strategy.logits.shape))
+            strategy.with_logits(noise[start:end].reshape(strategy.logits.shape))
             for strategy, start, end in zip(uniform, ends, ends[1:], strict=False)
         )
 
@@ -72,38 +84,66 @@ class AbstractFiniteGame(AbstractGame):
             )
         return tuple(s.with_probs(p) for s, p in zip(uniform, probs, strict=True))
 
-    def _payoffs_against(self, profile: Profile) -> tuple[Array, ...]:
-        return self._plan_payoffs(tuple(strategy._plan() for strategy in profile))
-
     def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
         if not all(isinstance(strategy, AbstractFiniteStrategy) for strategy in profile):
             raise ValueError(
                 "`profile` must hold the game's strategies. "
                 "`game.profile(probs)` makes them from probabilities."
             )
+        if overridden_bases(type(self), "utilities"):  # Deviations then come from this method.
+            return _values(profile, self.plan_payoffs(plans_of(profile)))
         return self.deviation_utilities(profile, profile)
 
     def deviation_utilities(
         self, profile: Profile, deviations: Profile, key: Key | None = None
     ) -> PerPlayer:
-        pairs = zip(deviations, self._payoffs_against(profile), strict=True)
-        return jnp.stack([strategy._value(payoffs) for strategy, payoffs in pairs])
+        return _values(deviations, self.plan_payoffs(plans_of(profile)))
 
     def total_gain(self, profile: Profile, deviations: Profile, key: Key | None = None) -> Scalar:
-        plans = tuple(strategy._plan() for strategy in profile)
-        terms = zip(deviations, plans, self._plan_payoffs(plans), strict=True)
-        return jnp.stack([((y._plan() - x) * payoffs).sum() for y, x, payoffs in terms]).sum()
+        plans = plans_of(profile)
+        terms = zip(deviations, plans, self.plan_payoffs(plans), strict=True)
+        return jnp.stack([((y.plan() - x) * payoffs).sum() for y, x, payoffs in terms]).sum()
 
     def best_responses(self, profile: Profile) -> Profile:
-        pairs = zip(profile, jax.lax.stop_gradient(self._payoffs_against(profile)), strict=True)
-        return tuple(strategy._best_response(payoffs) for strategy, payoffs in pairs)
+        return _best(profile, self.plan_payoffs(plans_of(profile)))
 
     def exact_regrets(self, profile: Profile) -> PerPlayer:
         # A large offset would round the differences away, so measure without it.
-        low, high = self.payoff_bounds()
-        unit = self._normalised()
-        best = unit.deviation_utilities(profile, unit.best_responses(profile))
-        return (high - low) * jnp.maximum(best - unit.utilities(profile), 0)
+        payoffs = self.scaled_payoffs(plans_of(profile))
+        gains = _values(_best(profile, payoffs), payoffs) - _values(profile, payoffs)
+        return payoff_units(self) * jnp.maximum(gains, 0)
+
+
+def plans_of(profile: Profile) -> tuple[Array, ...]:
+    """Each player's realisation plan."""
+    return tuple(strategy.plan() for strategy in profile)
+
+
+def _values(profile: Profile, payoffs: tuple[Array, ...]) -> PerPlayer:
+    return jnp.stack([s.value(vector) for s, vector in zip(profile, payoffs, strict=True)])
+
+
+def _best(profile: Profile, payoffs: tuple[Array, ...]) -> Profile:
+    pairs = zip(profile, jax.lax.stop_gradient(payoffs), strict=True)
+    return tuple(strategy.best_response(vector) for strategy, vector in pairs)
+
+
+def payoff_units(game: AbstractFiniteGame) -> PerPlayer:
+    """The range of each player's payoffs, or 1 where they are constant."""
+    low, high = game.payoff_bounds()
+    return jnp.where(high > low, high - low, 1)
+
+
+def count_moves(game: AbstractFiniteGame) -> int:
+    """The number of actions, over all information sets of all players."""
+    players = range(len(game.player_names))
+    return sum(len(actions) for player in players for _, actions in game.infosets(player))
+
+
+def is_small(game: AbstractFiniteGame) -> bool:
+    """Whether it pays to factor a matrix of moves x moves, and read each payoff once a move."""
+    payoffs = sum(leaf.size for leaf in jax.tree.leaves(game) if eqx.is_inexact_array(leaf))
+    return (moves := count_moves(game)) <= 1024 and moves * payoffs <= 2**29
 
 
 def to_unit_range(payoffs: Array) -> Array:

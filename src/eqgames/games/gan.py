@@ -115,8 +115,8 @@ class GANGame(AbstractGame):
         (generator, discriminator), (forger, critic) = profile, deviations
         data_key, noise_key = _split(key)
         data = self.sample_data(data_key, self.batch_size)
-        noise = generator._draw_noise(noise_key, self.batch_size)
-        generated, forged = generator._generate(noise), forger._generate(noise)
+        noise = generator.draw_noise(noise_key, self.batch_size)
+        generated, forged = generator.generate(noise), forger.generate(noise)
         return jnp.stack(
             [
                 self._generator_utility(

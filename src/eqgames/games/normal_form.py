@@ -87,7 +87,7 @@ class NormalFormGame(AbstractFiniteGame):
     def uniform(self) -> Profile:
         return tuple(Mixed(jnp.zeros(n, self.payoffs.dtype)) for n in self.payoffs.shape[1:])
 
-    def _plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+    def plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
         def against_others(player: int) -> Array:
             table = jnp.moveaxis(self.payoffs[player], player, 0)
             others = plans[:player] + plans[player + 1 :]
@@ -103,8 +103,9 @@ class NormalFormGame(AbstractFiniteGame):
         outcomes = self.payoffs.reshape(len(self.player_names), -1)
         return outcomes.min(axis=1), outcomes.max(axis=1)
 
-    def _normalised(self) -> Self:
-        return eqx.tree_at(lambda game: game.payoffs, self, to_unit_range(self.payoffs))
+    def scaled_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+        unit = eqx.tree_at(lambda game: game.payoffs, self, to_unit_range(self.payoffs))
+        return unit.plan_payoffs(plans)
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return (("", self.action_names[player]),)

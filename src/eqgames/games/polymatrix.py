@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqgames.core.checks import checked, count, is_traced, labels, real_array
-from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar, Self
-from eqgames.games.finite import AbstractFiniteGame, Infoset
+from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar
+from eqgames.games.finite import AbstractFiniteGame, Infoset, payoff_units, plans_of
 from eqgames.games.normal_form import name_actions
 from eqgames.strategies.finite import Mixed, softmax
 
@@ -85,30 +85,38 @@ class PolymatrixGame(AbstractFiniteGame):
         )
 
     def _probs(self, profile: Profile) -> Float[Array, "players width"]:
+        if any(type(strategy) is not Mixed for strategy in profile):
+            return self._table(plans_of(profile), 0.0)
         return softmax(self._table([strategy.logits for strategy in profile], -jnp.inf))
 
-    def _action_payoffs(self, probs: Array) -> Float[Array, "players width"]:
-        return self._sum_by_player(jnp.einsum("eab,eb->ea", self._matrices, probs[self._ends[1]]))
+    def _earned(self, matrices: Array, probs: Array) -> Float[Array, "players width"]:
+        return self._sum_by_player(jnp.einsum("eab,eb->ea", matrices, probs[self._ends[1]]))
 
-    def _plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
-        rows = jnp.unstack(self._action_payoffs(self._table(plans, 0.0)))
+    def _by_player(self, matrices: Array, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+        rows = jnp.unstack(self._earned(matrices, self._table(plans, 0.0)))
         return tuple(row[:n] for row, n in zip(rows, self._actions, strict=True))
+
+    def plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+        return self._by_player(self._matrices, plans)
+
+    def scaled_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+        return self._by_player(self._scaled_matrices(), plans)
 
     def deviation_utilities(
         self, profile: Profile, deviations: Profile, key: Key | None = None
     ) -> PerPlayer:
-        return (self._probs(deviations) * self._action_payoffs(self._probs(profile))).sum(axis=-1)
+        earned = self._earned(self._matrices, self._probs(profile))
+        return (self._probs(deviations) * earned).sum(axis=-1)
 
     def total_gain(self, profile: Profile, deviations: Profile, key: Key | None = None) -> Scalar:
         probs = self._probs(profile)
-        return ((self._probs(deviations) - probs) * self._action_payoffs(probs)).sum()
+        return ((self._probs(deviations) - probs) * self._earned(self._matrices, probs)).sum()
 
     def exact_regrets(self, profile: Profile) -> PerPlayer:
-        low, high = self.payoff_bounds()
         probs = self._probs(profile)
-        payoffs = self._normalised()._action_payoffs(probs)
+        payoffs = self._earned(self._scaled_matrices(), probs)
         best = payoffs.max(axis=-1, where=self._legal, initial=-jnp.inf)
-        return (high - low) * jnp.maximum(best - (probs * payoffs).sum(axis=-1), 0)
+        return payoff_units(self) * jnp.maximum(best - (probs * payoffs).sum(axis=-1), 0)
 
     def _bounds(self, matrices: Array) -> tuple[PerPlayer, PerPlayer]:
         legal = self._legal
@@ -123,14 +131,13 @@ class PolymatrixGame(AbstractFiniteGame):
     def payoff_bounds(self) -> tuple[PerPlayer, PerPlayer]:
         return self._bounds(self._matrices)
 
-    def _normalised(self) -> Self:
+    def _scaled_matrices(self) -> Array:
         centred = self._matrices - self._matrices[:, :1, :1]
         low, high = self._bounds(centred)
         degree = jnp.maximum(self._sum_by_player(jnp.ones_like(centred[:, 0, 0])), 1)
         owner = self._ends[0]
         shifted = centred - (low / degree)[owner, None, None]
-        unit = shifted / jnp.where(high > low, high - low, 1)[owner, None, None]
-        return eqx.tree_at(lambda game: game._matrices, self, unit)
+        return shifted / jnp.where(high > low, high - low, 1)[owner, None, None]
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return (("", self.action_names[player]),)

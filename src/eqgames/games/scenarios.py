@@ -25,7 +25,7 @@ CHANCE = -1
 
 def listed(profile: Profile, player: int) -> Factor:
     """All of one player's actions."""
-    actions, probs = profile[player]._support()
+    actions, probs = profile[player].support()
     return Factor({player: actions}, probs)
 
 
@@ -36,7 +36,7 @@ def drawn(profile: Profile, players: list[int], keys: Array, n: int) -> Factor:
         if player == CHANCE:
             values[player] = jr.split(keys[player], n)
             continue
-        values[player], log_prob = profile[player]._draw(keys[player], n)
+        values[player], log_prob = profile[player].draw(keys[player], n)
         log_probs += [] if log_prob is None else [log_prob]
     if not log_probs:
         return Factor(values, jnp.full(n, 1 / n))

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from eqgames.core.checks import checked, count, hyperparameter
 from eqgames.core.trees import stop_gradient, trained
 from eqgames.core.types import Count, Key, Number, PerPlayer, Profile, Scalar
-from eqgames.games.actions import AbstractActionGame, action_game_of
 from eqgames.games.base import AbstractGame
 from eqgames.strategies.base import project
 
@@ -82,9 +81,8 @@ class Smoothed(AbstractGame):
     def equilibrium_distance(self, profile: Profile, key: Key | None = None) -> Scalar | None:
         return self.game.equilibrium_distance(profile, key)
 
-    def _action_game(self) -> AbstractActionGame | None:
-        """The original game, if it is one over actions, so that regrets are measured in it."""
-        return action_game_of(self.game)
+    def unwrapped(self) -> AbstractGame:
+        return self.game.unwrapped()
 
     def _draw(self, profile: Profile, key: Key | None) -> tuple[_Noise, Key]:
         """A row of zeros, then the pairs; and one key, so that only the noise tells them apart."""

@@ -1,1 +1,1 @@
-"""How far from equilibrium is a profile?"""
+"""How far from equilibrium is a profile, and is that near enough?"""

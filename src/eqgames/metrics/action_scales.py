@@ -6,11 +6,11 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool
 
-from eqgames.core.dependence import may_depend
 from eqgames.core.trees import replace
 from eqgames.core.types import Key, PerPlayer
 from eqgames.games.actions import AbstractActionGame
 from eqgames.metrics.action_search import Actions, is_differentiable
+from eqgames.tracing.dependence import may_depend
 
 _PROBES = 256
 _OUTLIERS = 2  # Left out of a range, since a payoff may have a pole.
@@ -21,7 +21,7 @@ def _probes(game: AbstractActionGame, seed: int = 0) -> tuple[Actions, Array]:
     """Joint actions scattered over the spaces, and a key for each. They are always the same."""
     generator = np.random.default_rng(seed)
     actions = tuple(
-        space._from_unit_cube(jnp.asarray(generator.random((_PROBES, *space.shape)), float))
+        space.from_unit_cube(jnp.asarray(generator.random((_PROBES, *space.shape)), float))
         for space in game.spaces
     )
     return actions, jr.split(jr.key(seed), _PROBES)
@@ -29,14 +29,16 @@ def _probes(game: AbstractActionGame, seed: int = 0) -> tuple[Actions, Array]:
 
 def _alone(game: AbstractActionGame, actions: Actions, own: Actions, key: Key) -> PerPlayer:
     """Each player's payoff if they alone change to their action in `own`."""
-    return jnp.stack([game._payoffs(replace(actions, i, a), key)[i] for i, a in enumerate(own)])
+    return jnp.stack(
+        [game.action_payoffs(replace(actions, i, a), key)[i] for i, a in enumerate(own)]
+    )
 
 
 def payoff_ranges(game: AbstractActionGame) -> PerPlayer:
     """How much each player's own action can change their payoff; 1 if no change is seen."""
     (here, keys), (there, _) = _probes(game), _probes(game, seed=1)
     changed = jax.vmap(lambda *probe: _alone(game, *probe))(here, there, keys)
-    changes = jnp.abs(changed.T - jnp.stack(jax.vmap(game._payoffs)(here, keys)))
+    changes = jnp.abs(changed.T - jnp.stack(jax.vmap(game.action_payoffs)(here, keys)))
     largest, _ = jax.lax.top_k(jnp.where(jnp.isfinite(changes), changes, 0), _OUTLIERS + 1)
     full, trimmed = largest[:, 0], largest[:, -1]
     return jnp.where(trimmed > 0, trimmed, jnp.where(full > 0, full, 1))

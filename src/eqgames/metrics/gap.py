@@ -1,5 +1,7 @@
 """A measured distance from equilibrium."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -9,7 +11,7 @@ class Gap(eqx.Module):
     """Each player's regret, with how far it can be trusted. Arrays may have a trials axis.
 
     If not `exact`, the regrets are estimates of a lower bound: the gains of the best deviations
-    that a search found.
+    that a search found. An estimator builds one as `Gap(regrets, ...)`, from the fields below.
     """
 
     regrets: Float[Array, "*batch players"]
@@ -20,6 +22,19 @@ class Gap(eqx.Module):
     """False if the search was blind, as where utilities have no gradient anywhere."""
     exact: bool = eqx.field(static=True)
     """Whether the regrets are exact, not estimates."""
+
+    def __init__(
+        self,
+        regrets: Any,
+        standard_errors: Any = None,
+        informative: Any = True,
+        exact: bool = False,
+    ) -> None:
+        self.regrets = jnp.asarray(regrets)
+        errors = jnp.zeros_like(self.regrets) if standard_errors is None else standard_errors
+        self.standard_errors = jnp.asarray(errors)
+        self.informative = jnp.asarray(informative, bool)
+        self.exact = exact
 
     @property
     def exploitability(self) -> Float[Array, "*batch"]:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from eqgames.core.checks import is_traced
 from eqgames.core.text import printable
-from eqgames.solvers.loop.solution import Solution
+from eqgames.storage.solution import Solution
 
 Solutions: TypeAlias = Solution | Mapping[str, Solution]
 

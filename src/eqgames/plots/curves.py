@@ -17,7 +17,7 @@ from eqgames.core.result import Result
 from eqgames.metrics.registry import GAP_METRICS
 from eqgames.plots.canvas import Solutions, axes, by_name, legend, recorded, text
 from eqgames.plots.styles import styles
-from eqgames.solvers.loop.solution import Solution
+from eqgames.storage.solution import Solution
 from eqgames.strategies.continuous import ImplicitDensity
 
 _AXES = {"steps": "steps", "time": "time", "seconds": "wall time (s), without compiling"}

@@ -21,7 +21,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game
 from eqgames.plots.canvas import Solutions, axes, by_name, legend, recorded, text
 from eqgames.plots.styles import BLUE, GREY, VERMILION, styles
-from eqgames.solvers.loop.solution import Solution
+from eqgames.storage.solution import Solution
 from eqgames.strategies.finite import Mixed
 
 _ARROWS = 19

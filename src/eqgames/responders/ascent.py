@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 
 from eqgames.core.checks import checked, count, hyperparameter
+from eqgames.core.overrides import bypasses
 from eqgames.core.trees import add_scaled, trained
 from eqgames.core.types import Count, Key, Number, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
@@ -49,6 +50,8 @@ class AscentResponder(AbstractResponder):
     def gradients_with_memory(
         self, game: AbstractGame, profile: Profile, learned: Tree, memory: Tree, key: Key
     ) -> tuple[Profile, Tree, Tree]:
+        if any(bypasses(type(self), "gradients_with_memory", m) for m in ("respond", "gradients")):
+            return super().gradients_with_memory(game, profile, learned, memory, key)
         y = self._ascend(game, profile, memory, key)
         uphill = jax.grad(self._gain)(trained(profile), y, game, profile, key)
         return uphill, None, y

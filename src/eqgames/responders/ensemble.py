@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, choice, count, hyperparameter
+from eqgames.core.overrides import bypasses
 from eqgames.core.trees import tile, trained
 from eqgames.core.types import Count, Key, Number, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
@@ -103,6 +104,8 @@ class EnsembleResponder(AbstractResponder):
         values, pull_back = jax.vjp(lambda ys: self._values(game, profile, ys, key), learned)
         weights, best = self._weigh(jax.lax.stop_gradient(values))
         responses = eqx.combine(_pick(learned, best), profile)
+        if bypasses(type(self), "gradients", "respond"):
+            responses = self.respond(game, profile, learned, key)
         descent = eqx.filter_grad(lambda x: nikaido_isoda(game, x, responses, key))(profile)
         return descent, jax.vmap(tangent)(learned, pull_back(weights)[0])
 

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, count
+from eqgames.core.overrides import bypasses
 from eqgames.core.trees import trained
 from eqgames.core.types import Count, Key, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
@@ -92,6 +93,9 @@ class FunctionResponder(AbstractResponder):
     def gradients(
         self, game: AbstractGame, profile: Profile, learned: Tree, key: Key
     ) -> tuple[Profile, Tree]:
+        if bypasses(type(self), "gradients", "respond"):
+            return super().gradients(game, profile, learned, key)
+
         def gain(pair: tuple[Profile, Profile]) -> Scalar:
             return nikaido_isoda(game, pair[0], eqx.combine(pair[1], profile), key)
 

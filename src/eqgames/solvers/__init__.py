@@ -1,1 +1,1 @@
-"""How does time advance?"""
+"""What is one step?"""

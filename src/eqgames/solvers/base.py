@@ -1,13 +1,15 @@
 """The interface of a solver."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool
 
 from eqgames.core.result import as_code
-from eqgames.core.types import Code, Key, Number, Profile, Scalar, Tree
+from eqgames.core.types import Code, Index, Key, Number, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
 
 
@@ -21,7 +23,7 @@ class Step(eqx.Module):
     elapsed: Scalar
     """How far the step advanced the time axis."""
     result: Code
-    """0, or the `Result` of a failure. `solve` notices non-finite profiles by itself."""
+    """0, or a failure: a `Result`, or your own code from 100 on. `CONVERGED` only asks to stop."""
 
     def __init__(
         self, profile: Profile | list, state: Tree, elapsed: Number, result: Code | int
@@ -40,7 +42,7 @@ class AbstractSolver(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self, game: AbstractGame, profile: Profile, state: Tree, index: Int[Array, ""], key: Key
+        self, game: AbstractGame, profile: Profile, state: Tree, index: Index, key: Key
     ) -> Step:
         """Advance the iterate `profile` by one step.
 
@@ -55,9 +57,51 @@ class AbstractSolver(eqx.Module):
         """The steps between tests of the tolerance, unless `solve` is told otherwise."""
         return 100
 
-    def _may_drift(self) -> bool:
-        """Whether an ended trial's state may be put back once a stretch, not at every step.
+    def should_stop(self, game: AbstractGame, profile: Profile, state: Tree) -> Bool[Array, ""]:
+        """Whether to end the trial, asked after each step. The measured gap gives the verdict."""
+        return jnp.array(False)
 
-        That saves copying optimisers' moments. It needs an answer that is not read from the state.
+    def stats(self, game: AbstractGame, profile: Profile, state: Tree) -> dict[str, Array]:
+        """What the solver has counted, by name: `Solution.stats`."""
+        return {}
+
+    def may_overrun(self) -> bool:
+        """Whether an ended trial's state may go on changing until the next record or test.
+
+        That saves copying it at every step. The default, False, is always safe.
         """
         return False
+
+
+class AbstractWrapper(AbstractSolver):
+    """A solver around one other, whose state it keeps as `state.inner`."""
+
+    solver: eqx.AbstractVar[AbstractSolver]
+
+    def check_interval(self) -> int:
+        return self.solver.check_interval()
+
+    def should_stop(self, game: AbstractGame, profile: Profile, state: Tree) -> Bool[Array, ""]:
+        return self.solver.should_stop(game, profile, state.inner)
+
+    def stats(self, game: AbstractGame, profile: Profile, state: Tree) -> dict[str, Array]:
+        return self.solver.stats(game, profile, state.inner)
+
+
+class KeptAfterFailure(eqx.Module):
+    """A part of a solver's state, `KeptAfterFailure(value)`, that is kept from a failed step too.
+
+    An ended trial is still stepped beside the others, from its last good state. A solver whose
+    failures are slow notes them here, so as not to fail slowly again at every step.
+    """
+
+    value: Any
+
+
+def undo_step(before: Tree, after: Tree) -> Tree:
+    """The state `before`, with the `KeptAfterFailure` parts of `after`."""
+
+    def is_kept(node: Any) -> bool:
+        return isinstance(node, KeptAfterFailure)
+
+    return jax.tree.map(lambda a, b: b if is_kept(a) else a, before, after, is_leaf=is_kept)

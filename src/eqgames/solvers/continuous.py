@@ -8,18 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
-from eqgames.core.checks import checked, count, hyperparameter, is_traced
-from eqgames.core.limits import refuse_if_huge
+from eqgames.core.checks import checked, count, hyperparameter, is_traced, refuse_if_huge
 from eqgames.core.result import Result, first_failure, no_failure
 from eqgames.core.trees import trained
-from eqgames.core.types import Code, Count, Key, Number, Profile, Scalar, Tree
+from eqgames.core.types import Code, Count, Index, Key, Number, Profile, Scalar, Tree
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
-from eqgames.solvers.base import AbstractSolver, Step
+from eqgames.solvers.base import AbstractSolver, KeptAfterFailure, Step
 from eqgames.solvers.flow import Flow, feasible
-from eqgames.solvers.lasting import Lasting
 from eqgames.solvers.step_sizes import (
     Adaptive,
     Controller,
@@ -42,7 +40,7 @@ class ContinuousState(eqx.Module):
     memory: Tree
     step_size: Scalar
     """What an adaptive controller tries next; 0 before its first step."""
-    failure: Lasting
+    failure: KeptAfterFailure
 
 
 class Continuous(AbstractSolver):
@@ -120,15 +118,12 @@ class Continuous(AbstractSolver):
             refuse_if_huge("The default error control", size, _MOST_BY_DEFAULT, instead=instead)
         dtypes = (leaf.dtype for leaf in jax.tree.leaves(trained(variables)))
         unknown = jnp.zeros((), jnp.result_type(jnp.float32, *dtypes))
-        return ContinuousState(variables.learned, variables.memory, unknown, Lasting(no_failure()))
+        return ContinuousState(
+            variables.learned, variables.memory, unknown, KeptAfterFailure(no_failure())
+        )
 
     def step(
-        self,
-        game: AbstractGame,
-        profile: Profile,
-        state: ContinuousState,
-        index: Int[Array, ""],
-        key: Key,
+        self, game: AbstractGame, profile: Profile, state: ContinuousState, index: Index, key: Key
     ) -> Step:
         variables = Variables(profile, state.learned, state.memory)
         point, untrained = eqx.partition(variables, eqx.is_inexact_array)
@@ -168,7 +163,7 @@ class Continuous(AbstractSolver):
         failure = first_failure(failure, first_failure(_read_alarm(ys[0]), unfinished))
         end = feasible(eqx.combine(unravel(ys[0, :-2].astype(vector.dtype)), untrained))
         size = jax.lax.stop_gradient(jnp.minimum(controller_state[-1], dt))
-        state = ContinuousState(end.learned, end.memory, size, Lasting(failure))
+        state = ContinuousState(end.learned, end.memory, size, KeptAfterFailure(failure))
         return Step(end.profile, state, elapsed, failure)
 
     def _first_size(self, dt: Scalar, carried: Scalar, controller: Controller) -> Scalar:
@@ -216,5 +211,7 @@ def _with_alarm(velocity: Array, earlier: Code, code: Code) -> Array:
 def _read_alarm(y: Array) -> Code:
     duration, weighted = jax.lax.stop_gradient(y[-2:])
     code = jnp.round(weighted / jnp.where(duration == 0, 1, duration))
-    known = (code == 0) | ((code >= int(Result.NOT_FINITE)) & (code <= int(max(Result))))
+    known = (code == 0) | (
+        (code >= int(Result.NOT_FINITE)) & (code <= int(Result.INTEGRATION_FAILED))
+    )
     return jnp.where(known, code, int(Result.INTEGRATION_FAILED)).astype(jnp.int32)

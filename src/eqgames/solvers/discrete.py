@@ -5,17 +5,16 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
 from eqgames.core.checks import checked
-from eqgames.core.closures import ByValue
 from eqgames.core.trees import trained
-from eqgames.core.types import Key, Profile, Tree
+from eqgames.core.types import Index, Key, Profile, Tree
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.optimizers import Clock, Optimizer, ascend
 from eqgames.strategies.base import project
+from eqgames.tracing.closures import ByValue
 
 
 class DiscreteState(eqx.Module):
@@ -80,12 +79,7 @@ class Discrete(AbstractSolver):
         )
 
     def step(
-        self,
-        game: AbstractGame,
-        profile: Profile,
-        state: DiscreteState,
-        index: Int[Array, ""],
-        key: Key,
+        self, game: AbstractGame, profile: Profile, state: DiscreteState, index: Index, key: Key
     ) -> Step:
         players = _share_out("optimizer", self._optimizer.value, profile)
         ticks = [c.tick(optimizer) for c, (optimizer, _) in zip(state.clocks, players, strict=True)]
@@ -107,8 +101,8 @@ class Discrete(AbstractSolver):
         state = DiscreteState(learned, direction.memory, profile_states, learned_states, clocks)
         return Step(profile, state, sizes.mean(), result)
 
-    def _may_drift(self) -> bool:
-        return type(self).answer is AbstractSolver.answer
+    def may_overrun(self) -> bool:
+        return type(self) is Discrete  # A subclass may read its state.
 
 
 def _share_out(name: str, optimizers: Tree, tree: Tree) -> list[tuple[Optimizer, Tree]]:

@@ -10,25 +10,35 @@ import jax.random as jr
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, count
+from eqgames.core.overrides import honour
 from eqgames.core.types import Count, Key, Self
 from eqgames.strategies.base import AbstractStrategy
 from eqgames.strategies.spaces import AbstractSpace
 
 
 class AbstractContinuousStrategy(AbstractStrategy):
-    """A distribution over the actions of a space."""
+    """A distribution over the actions of a space. A subclass defines `batch_shape` and `draw`."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        if "sample" in vars(cls):
+            raise TypeError(f"Games never call `{cls.__name__}.sample`: override `draw` instead.")
+        honour(cls, "draw", AbstractContinuousStrategy, "support")
+        super().__init_subclass__(**keywords)
 
     @property
     @abc.abstractmethod
-    def _batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> tuple[int, ...]:
         """The leading axes that the leaves have beyond one strategy's, such as trials."""
 
     @abc.abstractmethod
-    def _draw(self, key: Key, n: int) -> tuple[Array, Array | None]:
-        """`n` actions, and the log-probability of any discrete choice behind each."""
+    def draw(self, key: Key, n: int) -> tuple[Array, Array | None]:
+        """`n` actions of one strategy, and the log-probability of any discrete choice behind each.
 
-    def _support(self) -> tuple[Array, Array] | None:
-        """The actions and their probabilities, or None if they are infinitely many."""
+        Gradients pass through both, so write the actions as a smooth function of fixed noise.
+        """
+
+    def support(self) -> tuple[Array, Array] | None:
+        """The actions and their probabilities, for exact sums; None if they are infinitely many."""
         return None
 
     @checked
@@ -37,9 +47,9 @@ class AbstractContinuousStrategy(AbstractStrategy):
         n = count("n", n, minimum=0)
 
         def actions(strategy: AbstractContinuousStrategy) -> Array:
-            return strategy._draw(key, n)[0]
+            return strategy.draw(key, n)[0]
 
-        for _ in self._batch_shape:
+        for _ in self.batch_shape:
             actions = eqx.filter_vmap(actions)
         return actions(self)
 
@@ -53,13 +63,13 @@ class Point(AbstractContinuousStrategy):
     """The player's `Box` or `Simplex`."""
 
     @property
-    def _batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> tuple[int, ...]:
         return self.action.shape[: self.action.ndim - len(self.space.shape)]
 
-    def _draw(self, key: Key, n: int) -> tuple[Array, None]:
+    def draw(self, key: Key, n: int) -> tuple[Array, None]:
         return jnp.broadcast_to(self.action, (n, *self.space.shape)), None
 
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         return self.action[None], jnp.ones(1, self.action.dtype)
 
     def project(self) -> Self:
@@ -85,14 +95,14 @@ class Particles(AbstractContinuousStrategy):
         return jax.nn.softmax(self.logits, axis=-1)
 
     @property
-    def _batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> tuple[int, ...]:
         return self.logits.shape[:-1]
 
-    def _draw(self, key: Key, n: int) -> tuple[Array, Array]:
+    def draw(self, key: Key, n: int) -> tuple[Array, Array]:
         chosen = jr.choice(key, len(self.logits), (n,), p=jax.lax.stop_gradient(self.probs))
         return self.positions[chosen], jax.nn.log_softmax(self.logits)[chosen]
 
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         return self.positions, self.probs
 
     def project(self) -> Self:
@@ -131,14 +141,14 @@ class ImplicitDensity(AbstractContinuousStrategy):
     """The player's `Box` or `Simplex`."""
 
     @property
-    def _batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> tuple[int, ...]:
         return self.hidden_bias.shape[:-1]
 
     def __call__(self, noise: Float[Array, "n noise"]) -> Array:
         """The action that each row of `noise` leads to."""
         hidden = jnp.tanh(noise @ self.hidden_weight + self.hidden_bias[None])
         outputs = hidden @ self.output_weight + self.output_bias[None]
-        return self.space._squash(outputs.reshape(len(noise), *self.space.shape))
+        return self.space.squash(outputs.reshape(len(noise), *self.space.shape))
 
-    def _draw(self, key: Key, n: int) -> tuple[Array, None]:
+    def draw(self, key: Key, n: int) -> tuple[Array, None]:
         return self(jr.normal(key, (n, len(self.hidden_weight)), self.hidden_weight.dtype)), None

@@ -21,7 +21,7 @@ Family = Callable[..., Any]
 
 def random_point(space: AbstractSpace, key: Key) -> Point:
     """A point drawn from the space."""
-    return Point(space._draw(key), space)
+    return Point(space.from_unit_cube(jr.uniform(key, space.shape)), space)
 
 
 class ParticleFamily(eqx.Module):
@@ -38,7 +38,7 @@ class ParticleFamily(eqx.Module):
         self.size = count("size", size)
 
     def __call__(self, space: AbstractSpace, key: Key) -> Particles:
-        positions = space._draw(key, self.size)
+        positions = space.from_unit_cube(jr.uniform(key, (self.size, *space.shape)))
         return Particles(positions, jnp.zeros(self.size, positions.dtype), space)
 
 
@@ -62,10 +62,10 @@ class DensityFamily(eqx.Module):
         first, second = jr.split(key)
         he = jax.nn.initializers.he_normal()
         return ImplicitDensity(
-            he(first, (self.noise or space._size, self.hidden), float),
+            he(first, (self.noise or space.size, self.hidden), float),
             jnp.zeros(self.hidden),
-            he(second, (self.hidden, space._size), float),
-            jnp.zeros(space._size),
+            he(second, (self.hidden, space.size), float),
+            jnp.zeros(space.size),
             space,
         )
 
@@ -90,7 +90,8 @@ def playing(name: str, like: Any, actions: Any, probs: Any) -> Point | Particles
     """A strategy built like `like` that plays one action, or several with these probabilities."""
     if not isinstance(like, Point | Particles):
         raise ValueError(
-            f'`{name}` cannot be set in a network: build the game with `strategy="particles"`.'
+            f"`{name}` cannot be set in a network, or in a strategy of your own: "
+            'build the game with `strategy="particles"`.'
         )
     space, room = like.space, like.logits.shape[0] if isinstance(like, Particles) else 1
     given = real_array(name, actions).astype(float)
@@ -102,7 +103,7 @@ def playing(name: str, like: Any, actions: Any, probs: Any) -> Point | Particles
             f"but has shape {np.shape(actions)}."
         )
     feasible = space.project(given)
-    if not is_traced(feasible) and (abs(feasible - given) > 1e-5 * space._widths(given)).any():
+    if not is_traced(feasible) and (abs(feasible - given) > 1e-5 * space.widths(given)).any():
         raise ValueError(f"`{name}` lies outside the player's space, {space}.")
     mixed = Mixed(jnp.zeros(len(given)))
     logits = (mixed if probs is None else mixed.with_probs(probs)).logits

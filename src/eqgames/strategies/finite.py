@@ -6,10 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, is_traced, real_array
-from eqgames.core.frozen import Frozen
+from eqgames.core.overrides import honour
 from eqgames.core.types import Self
 from eqgames.strategies.base import AbstractStrategy
 from eqgames.strategies.sequences import Sequences
@@ -36,9 +37,19 @@ def _pure(scores: Array) -> Array:
 
 
 class AbstractFiniteStrategy(AbstractStrategy):
-    """Logits with one softmax an information set. Utility is linear in `_plan`."""
+    """Logits with a row for each information set. Utility is linear in the strategy's `plan`.
+
+    A subclass has `logits`, and defines `probs`, `plan`, `with_plan` and `best_response`. With
+    one information set, the plan is `probs`. In a tree, it has an entry for each move, row by row,
+    and a last one for the empty sequence.
+    """
 
     logits: eqx.AbstractVar[Array]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        for name in ("probs", "plan"):
+            honour(cls, name, AbstractFiniteStrategy, "value")
+        super().__init_subclass__(**keywords)
 
     @property
     @abc.abstractmethod
@@ -46,26 +57,26 @@ class AbstractFiniteStrategy(AbstractStrategy):
         """The action probabilities, shaped like `logits`."""
 
     @abc.abstractmethod
-    def _plan(self) -> Float[Array, " sequences"]:
+    def plan(self) -> Float[Array, " sequences"]:
         """The realisation plan: the probability of each of the player's own move sequences."""
 
     @abc.abstractmethod
-    def _with_plan(self, plan: Float[Array, " sequences"]) -> Self:
+    def with_plan(self, plan: Float[Array, " sequences"]) -> Self:
         """The strategy with this realisation plan; uniform where the plan never goes."""
 
     @abc.abstractmethod
-    def _best_response(self, payoffs: Float[Array, " sequences"]) -> Self:
+    def best_response(self, payoffs: Float[Array, " sequences"]) -> Self:
         """The pure strategy whose plan has the largest product with `payoffs`."""
 
-    @abc.abstractmethod
-    def _forest(self) -> Sequences:
-        """The information sets behind the logits."""
+    def forest(self) -> tuple[np.ndarray, ...]:
+        """For each information set, its number of actions and the plan's entry that leads to it."""
+        return (np.array(self.logits.shape[-1:]),) * 2
 
-    @abc.abstractmethod
-    def _value(self, payoffs: Float[Array, " sequences"]) -> Float[Array, ""]:
+    def value(self, payoffs: Float[Array, " sequences"]) -> Float[Array, ""]:
         """The product of the plan with `payoffs`."""
+        return (self.plan() * payoffs).sum()
 
-    def _with_logits(self, logits: Array) -> Self:
+    def with_logits(self, logits: Array) -> Self:
         """The same strategy space, at other logits."""
         return eqx.tree_at(lambda strategy: strategy.logits, self, logits)
 
@@ -74,7 +85,7 @@ class AbstractFiniteStrategy(AbstractStrategy):
         given = real_array("probs", probs).astype(self.logits.dtype)
         if given.shape != self.logits.shape:
             raise ValueError(f"`probs` must have shape {self.logits.shape}, not {given.shape}.")
-        strategy = self._with_logits(_log(given))
+        strategy = self.with_logits(_log(given))
         realised = strategy.probs
         if not is_traced(realised) and not jnp.allclose(realised, given, atol=1e-4):
             raise ValueError(
@@ -85,8 +96,8 @@ class AbstractFiniteStrategy(AbstractStrategy):
 
     def mix(self, other: Self, weight: Any) -> Self:
         """The strategy equivalent to drawing `other` with probability `weight`, before play."""
-        plan = (1 - weight) * self._plan() + weight * other._plan()
-        return self._with_plan(plan.astype(self.logits.dtype))
+        plan = (1 - weight) * self.plan() + weight * other.plan()
+        return self.with_plan(plan.astype(self.logits.dtype))
 
 
 class Mixed(AbstractFiniteStrategy):
@@ -106,23 +117,19 @@ class Mixed(AbstractFiniteStrategy):
         """The probability of each action."""
         return softmax(self.logits)
 
-    def _plan(self) -> Float[Array, " sequences"]:
+    def plan(self) -> Float[Array, " sequences"]:
         return self.probs
 
-    def _value(self, payoffs: Float[Array, " sequences"]) -> Float[Array, ""]:
+    def value(self, payoffs: Float[Array, " sequences"]) -> Float[Array, ""]:
         # Normalising last saves an ensemble two passes over its members.
         weights = jnp.exp(self.logits - jax.lax.stop_gradient(self.logits.max()))
         return (weights * payoffs).sum() / weights.sum()
 
-    def _with_plan(self, plan: Float[Array, " sequences"]) -> Self:
-        return self._with_logits(_log(plan))
+    def with_plan(self, plan: Float[Array, " sequences"]) -> Self:
+        return self.with_logits(_log(plan))
 
-    def _best_response(self, payoffs: Float[Array, " sequences"]) -> Self:
-        return self._with_logits(_pure(payoffs))
-
-    def _forest(self) -> Sequences:
-        actions = self.logits.shape[-1]
-        return Sequences(Frozen([actions]), Frozen([actions]))
+    def best_response(self, payoffs: Float[Array, " sequences"]) -> Self:
+        return self.with_logits(_pure(payoffs))
 
 
 class Behavioral(AbstractFiniteStrategy):
@@ -147,21 +154,21 @@ class Behavioral(AbstractFiniteStrategy):
         """The probability of each action at each information set; 0 for padding."""
         return softmax(self._without_padding(self.logits))
 
-    def _plan(self) -> Float[Array, " sequences"]:
+    def plan(self) -> Float[Array, " sequences"]:
         return self._sequences.plan(self.probs)
 
-    def _value(self, payoffs: Float[Array, " sequences"]) -> Float[Array, ""]:
+    def value(self, payoffs: Float[Array, " sequences"]) -> Float[Array, ""]:
         return self._sequences.value(self.probs, payoffs)
 
-    def _with_plan(self, plan: Float[Array, " sequences"]) -> Self:
+    def with_plan(self, plan: Float[Array, " sequences"]) -> Self:
         table = plan[:-1].reshape(self._sequences.shape)
         reach = table.sum(axis=-1, keepdims=True)
-        return self._with_logits(_log(table / jnp.where(reach > 0, reach, 1)) * (reach != 0))
+        return self.with_logits(_log(table / jnp.where(reach > 0, reach, 1)) * (reach != 0))
 
-    def _best_response(self, payoffs: Float[Array, " sequences"]) -> Self:
+    def best_response(self, payoffs: Float[Array, " sequences"]) -> Self:
         values = self._sequences.back_up(payoffs, lambda rows: rows.max(axis=-1))
         table = values[:-1].reshape(self._sequences.shape)
-        return self._with_logits(_pure(self._without_padding(table)))
+        return self.with_logits(_pure(self._without_padding(table)))
 
-    def _forest(self) -> Sequences:
-        return self._sequences
+    def forest(self) -> tuple[np.ndarray, ...]:
+        return self._sequences.actions.array, self._sequences.parents.array

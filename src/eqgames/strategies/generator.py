@@ -34,12 +34,14 @@ class Generator(eqx.Module):
     @checked
     def sample(self, key: Key, n: Count) -> Array:
         """`n` samples, with shape `(n, ...)`. A trials axis stays in front and shares the noise."""
-        return self._generate(self._draw_noise(key, count("n", n)))
+        return self.generate(self.draw_noise(key, count("n", n)))
 
-    def _draw_noise(self, key: Key, n: int) -> Array:
+    def draw_noise(self, key: Key, n: int) -> Array:
+        """`n` vectors of noise, one in each row."""
         return jr.normal(key, (n, self.noise), self._first_weight().dtype)
 
-    def _generate(self, noise: Array) -> Array:
+    def generate(self, noise: Array) -> Array:
+        """The sample that each row of `noise` leads to."""
         if self._first_weight().ndim > self._rank:
-            return eqx.filter_vmap(lambda one: one._generate(noise))(self)
+            return eqx.filter_vmap(lambda one: one.generate(noise))(self)
         return jax.vmap(self.network)(noise)

@@ -8,32 +8,28 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from eqgames.core.checks import checked, count, is_traced
 from eqgames.core.frozen import Frozen
-from eqgames.core.types import Count, Key, Number
+from eqgames.core.types import Count, Number
 
 _Map = Callable[[Array], Array]
 
 
 class AbstractSpace(eqx.Module):
-    """A closed convex set of actions. It holds no leaves, so it is never trained.
+    """A closed convex set of actions.
 
-    Methods take actions with any leading axes.
+    A subclass defines `shape`, `project`, `tangent` and `from_unit_cube`, for actions with any
+    leading axes. It is never trained, so its fields hold Python numbers and no arrays.
     """
 
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
         """The shape of one action."""
-
-    @abc.abstractmethod
-    def _widths(self, actions: Array) -> Array:
-        """The length against which a move of each coordinate counts as large or small."""
 
     @abc.abstractmethod
     def project(self, actions: Array) -> Array:
@@ -44,21 +40,23 @@ class AbstractSpace(eqx.Module):
         """The nearest direction that does not leave the space from `actions`."""
 
     @abc.abstractmethod
-    def _squash(self, values: Array) -> Array:
-        """A smooth map from all real arrays onto the interior."""
-
-    @abc.abstractmethod
-    def _from_unit_cube(self, fractions: Array) -> Array:
-        """A map that spreads uniform numbers from [0, 1] over the space."""
+    def from_unit_cube(self, fractions: Array) -> Array:
+        """Actions all over the space, from uniform numbers in [0, 1] that are shaped like them."""
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         """The number of coordinates in one action."""
         return math.prod(self.shape)
 
-    def _draw(self, key: Key, *leading: int) -> Array:
-        """Random actions: uniform, where the space is bounded."""
-        return self._from_unit_cube(jr.uniform(key, (*leading, *self.shape)))
+    def widths(self, actions: Array) -> Array:
+        """The length against which a move counts as large, for each coordinate of `actions`."""
+        scatter = jnp.asarray(np.random.default_rng(0).random((64, *self.shape)), actions.dtype)
+        extent = jnp.ptp(self.from_unit_cube(scatter), axis=0).max()
+        return _like(actions, jnp.where(extent > 0, extent, 1))
+
+    def squash(self, values: Array) -> Array:
+        """A smooth map from all real arrays onto the interior, with which a network ends."""
+        return self.from_unit_cube(jax.nn.sigmoid(values))
 
 
 def _constant(name: str, value: Any) -> np.ndarray:
@@ -138,7 +136,7 @@ class Box(AbstractSpace):
     def shape(self) -> tuple[int, ...]:
         return self.low.shape
 
-    def _widths(self, actions: Array) -> Array:
+    def widths(self, actions: Array) -> Array:
         width = self.high - self.low
         fixed = _like(actions, np.where(width > 0, width, 1))
         if np.isfinite(width).all():
@@ -169,10 +167,10 @@ class Box(AbstractSpace):
                 actions += _like(values, factor) * placed(values)
         return self.project(actions)  # Rounding can pass the upper bound.
 
-    def _squash(self, values: Array) -> Array:
+    def squash(self, values: Array) -> Array:
         return self._place(values, jax.nn.sigmoid, jax.nn.softplus, lambda v: v)
 
-    def _from_unit_cube(self, fractions: Array) -> Array:
+    def from_unit_cube(self, fractions: Array) -> Array:
         return self._place(fractions, lambda f: f, _exponential, lambda f: ndtri(_interior(f)))
 
     def __repr__(self) -> str:
@@ -202,7 +200,7 @@ class Simplex(AbstractSpace):
     def shape(self) -> tuple[int, ...]:
         return (self.parts,)
 
-    def _widths(self, actions: Array) -> Array:
+    def widths(self, actions: Array) -> Array:
         return _like(actions, self.total)
 
     def project(self, actions: Array) -> Array:
@@ -216,10 +214,10 @@ class Simplex(AbstractSpace):
     def tangent(self, actions: Array, direction: Array) -> Array:
         return _level(direction, jnp.where(actions <= 0, 0.0, -jnp.inf), 0.0)
 
-    def _squash(self, values: Array) -> Array:
+    def squash(self, values: Array) -> Array:
         return self.total * jax.nn.softmax(values, axis=-1)
 
-    def _from_unit_cube(self, fractions: Array) -> Array:
+    def from_unit_cube(self, fractions: Array) -> Array:
         waits = _exponential(fractions)
         return self.total * waits / waits.sum(axis=-1, keepdims=True)
 

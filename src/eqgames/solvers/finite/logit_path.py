@@ -8,12 +8,13 @@ from jaxtyping import Array, Float, Int
 
 from eqgames.core.result import no_failure
 from eqgames.core.trees import select
-from eqgames.core.types import Key, Profile
+from eqgames.core.types import Index, Key, Profile
 from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame
+from eqgames.games.kinds import of_kind
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.finite.continuation import Point, Tracker
-from eqgames.solvers.finite.moves import Moves, finite_game
+from eqgames.solvers.finite.moves import Moves
 
 _LOOSE, _STRICT = 0.03, 0.002
 _LEAST_PRIOR = -20.0
@@ -61,7 +62,7 @@ class LogitPath(AbstractSolver):
     """
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> PathState:
-        finite_game(self, game)
+        of_kind(game, AbstractFiniteGame, self)
         moves = Moves(profile)
         log_probs = jax.nn.log_softmax(moves.masked(moves.logits()))
         prior = jnp.maximum(moves.pack(log_probs), _LEAST_PRIOR)
@@ -69,22 +70,21 @@ class LogitPath(AbstractSolver):
         return PathState(Tracker.start(jnp.append(prior, 0)), prior, prior, zero, zero)
 
     def step(
-        self,
-        game: AbstractGame,
-        profile: Profile,
-        state: PathState,
-        index: Int[Array, ""],
-        key: Key,
+        self, game: AbstractGame, profile: Profile, state: PathState, index: Index, key: Key
     ) -> Step:
-        unit, moves = finite_game(self, game)._normalised(), Moves(profile)
+        finite, moves = of_kind(game, AbstractFiniteGame, self), Moves(profile)
         if state.prior.size:
             with jax.default_matmul_precision("highest"):
-                tracker = _follow(unit, moves, state)
+                tracker = _follow(finite, moves, state)
                 candidates = jnp.stack([moves.logits(), moves.unpack(_polish(tracker))])
-                old, new = jax.vmap(lambda logits: moves.exploitability(unit, logits))(candidates)
+                old, new = jax.vmap(lambda logits: moves.exploitability(finite, logits))(candidates)
             profile = moves.with_logits(jnp.where(new < old, candidates[1], candidates[0]))
             state = _go_on_or_restart(state, tracker)
         return Step(profile, state, jnp.ones(()), no_failure())
+
+    def stats(self, game: AbstractGame, profile: Profile, state: PathState) -> dict[str, Array]:
+        """`"restarts"`: how often the path was lost."""
+        return {"restarts": state.restarts}
 
     def check_interval(self) -> int:
         return 10

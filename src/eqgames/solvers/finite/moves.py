@@ -1,7 +1,6 @@
 """Several players' moves in one table, so that a solver compiles once for all of them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ from jaxtyping import Array, Float
 
 from eqgames.core.frozen import Frozen
 from eqgames.core.types import Profile, Scalar
-from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame
 from eqgames.strategies.finite import AbstractFiniteStrategy
 from eqgames.strategies.sequences import Sequences, lookup
@@ -19,22 +17,12 @@ Table = Float[Array, "infosets width"]
 """One number for each move, in a row for each information set."""
 
 
-def finite_game(solver: Any, game: AbstractGame) -> AbstractFiniteGame:
-    """`game`, or an error if it is not one that `solver` can take."""
-    if not isinstance(game, AbstractFiniteGame):
-        raise ValueError(
-            f"{type(solver).__name__} needs a finite game, but `game` is a {type(game).__name__}. "
-            "Leave `solver` out of `solve` to get one that suits it."
-        )
-    return game
-
-
 class Moves:
     """The information sets of some strategies as one forest, with rows padded to one width."""
 
     def __init__(self, strategies: Sequence[AbstractFiniteStrategy]) -> None:
         self._strategies = strategies
-        forests = [strategy._forest() for strategy in strategies]
+        forests = [Sequences(*map(Frozen, strategy.forest())) for strategy in strategies]
         width = max(forest.shape[1] for forest in forests)
         ends = np.cumsum([forest.shape[0] for forest in forests]).tolist()
         self._blocks = [
@@ -69,7 +57,7 @@ class Moves:
     def with_logits(self, logits: Table) -> Profile:
         """The strategies, at other logits."""
         return tuple(
-            strategy._with_logits(logits[block].reshape(strategy.logits.shape))
+            strategy.with_logits(logits[block].reshape(strategy.logits.shape))
             for strategy, block in zip(self._strategies, self._blocks, strict=True)
         )
 
@@ -107,8 +95,8 @@ class Moves:
         return self._join([vector[: strategy.logits.size] for vector, strategy in pairs])
 
     def payoffs(self, game: AbstractFiniteGame, plan: Table) -> Table:
-        """What each move earns before its player moves again, if the table holds all players."""
-        return self.join_payoffs(game._plan_payoffs(self.split_plan(plan)))
+        """Each move's scaled payoff until its player moves again, in a table of all players."""
+        return self.join_payoffs(game.scaled_payoffs(self.split_plan(plan)))
 
     def advantages(self, probs: Table, payoffs: Table) -> Table:
         """How much more than its information set each move is worth, if `probs` is played after."""
@@ -130,7 +118,7 @@ class Moves:
         return jnp.zeros_like(probs).ravel().at[parents].add(values, mode="drop").reshape(-1, width)
 
     def exploitability(self, game: AbstractFiniteGame, logits: Table) -> Scalar:
-        """The sum of the regrets, if the table holds all players."""
+        """The sum of the scaled regrets, if the table holds all players."""
         plan = self.plan(jax.nn.softmax(self.masked(logits)))
         payoffs = self.payoffs(game, plan)
         if self._nested:

@@ -8,10 +8,12 @@ from jaxtyping import Array, Int
 
 from eqgames.core.checks import checked, hyperparameter
 from eqgames.core.result import no_failure
-from eqgames.core.types import Key, Number, Profile, Scalar
+from eqgames.core.types import Index, Key, Number, Profile, Scalar
 from eqgames.games.base import AbstractGame
+from eqgames.games.finite import AbstractFiniteGame
+from eqgames.games.kinds import of_kind
 from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.finite.moves import Moves, Table, finite_game
+from eqgames.solvers.finite.moves import Moves, Table
 
 _MOST_TURNS = 3
 
@@ -64,7 +66,7 @@ class RegretMatching(AbstractSolver):
         self.recency = hyperparameter("recency", recency, sign="non-negative")
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> MatchingState:
-        finite_game(self, game)
+        of_kind(game, AbstractFiniteGame, self)
 
         def start(moves: Moves) -> Learner:
             probs = jax.nn.softmax(moves.masked(moves.logits()))
@@ -75,21 +77,16 @@ class RegretMatching(AbstractSolver):
         return MatchingState(learners, jnp.zeros((), jnp.int32))
 
     def step(
-        self,
-        game: AbstractGame,
-        profile: Profile,
-        state: MatchingState,
-        index: Int[Array, ""],
-        key: Key,
+        self, game: AbstractGame, profile: Profile, state: MatchingState, index: Index, key: Key
     ) -> Step:
-        unit, steps = finite_game(self, game)._normalised(), state.steps + 1
+        finite, steps = of_kind(game, AbstractFiniteGame, self), state.steps + 1
         turns = _turns(profile)
         tables = [Moves(profile[turn]) for turn in turns]
         plans = list(_plans(tables, [learner.plan for learner in state.learners]))
         learners = []
         for turn, moves, learner in zip(turns, tables, state.learners, strict=True):
             with jax.default_matmul_precision("highest"):
-                payoffs = moves.join_payoffs(unit._plan_payoffs(tuple(plans))[turn])
+                payoffs = moves.join_payoffs(finite.scaled_payoffs(tuple(plans))[turn])
             learners.append(self._learn(moves, learner, payoffs, steps))
             plans[turn] = moves.split_plan(learners[-1].plan)
         # The iterate stays in the state: a round trip through logits would slow every step.
@@ -110,7 +107,7 @@ class RegretMatching(AbstractSolver):
     def answer(self, game: AbstractGame, profile: Profile, state: MatchingState) -> Profile:
         tables = [Moves(profile[turn]) for turn in _turns(profile)]
         plans = _plans(tables, [learner.average_plan for learner in state.learners])
-        return tuple(s._with_plan(plan) for s, plan in zip(profile, plans, strict=True))
+        return tuple(s.with_plan(plan) for s, plan in zip(profile, plans, strict=True))
 
 
 def _turns(profile: Profile) -> list[slice]:

@@ -6,24 +6,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from eqgames.core.checks import checked, count
 from eqgames.core.result import no_failure
 from eqgames.core.trees import stop_gradient
-from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar
-from eqgames.games.actions import AbstractActionGame, action_game_of
+from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar
+from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
+from eqgames.games.kinds import of_kind
 from eqgames.metrics.action_scales import payoff_ranges
 from eqgames.metrics.action_search import best_actions, cycled, values_and_gradients
 from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.particles.swarm import Pull, Swarm, as_particles
+from eqgames.solvers.particles.swarm import Gradient, Swarm, as_particles
 from eqgames.strategies.continuous import Particles, Point
 
 _SLOWEST_PACE, _FASTEST_PACE = 0.01, 10.0
 _STEPS_TO_HALVE_NOISE = 200
-_LOOSE_HOLD, _FIRM_HOLD = 0.04, 0.3
-_STEPS_PER_HOLD = 10_000
+_LIGHT_DAMPING, _FIRM_DAMPING = 0.04, 0.3
+_STEPS_PER_DAMPING = 10_000
 _SEARCHES_PER_CHECK = 5
 _DRAWS_TO_SCORE = 4096
 
@@ -72,36 +73,39 @@ class ParticleExtragradient(AbstractSolver):
         return _SEARCHES_PER_CHECK * self.search_every
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> ParticleState:
-        ranges = payoff_ranges(stop_gradient(_action_game(game, profile)))
+        if not all(isinstance(strategy, Point | Particles) for strategy in profile):
+            raise ValueError(
+                'ParticleExtragradient needs a ContinuousGame whose `strategy` is "particles" or '
+                '"point". For other games and strategies, use `Discrete` with BRE.'
+            )
+        ranges = payoff_ranges(stop_gradient(of_kind(game, AbstractActionGame, self)))
         _, anchors, strides = zip(*(Swarm.start(as_particles(s)) for s in profile), strict=True)
         return ParticleState(ranges, anchors, strides, jnp.ones((), ranges.dtype))
 
     def step(
-        self,
-        game: AbstractGame,
-        profile: Profile,
-        state: ParticleState,
-        index: Int[Array, ""],
-        key: Key,
+        self, game: AbstractGame, profile: Profile, state: ParticleState, index: Index, key: Key
     ) -> Step:
-        game = _action_game(game, profile)
+        game = of_kind(game, AbstractActionGame, self)
         swarms = list(map(Swarm, map(as_particles, profile), state.anchors, state.strides))
         pace = state.pace
-        if game._is_sampled(profile):
+        if game.is_sampled(profile):
             pace = jnp.minimum(pace, 1 / (1 + index.astype(pace.dtype) / _STEPS_TO_HALVE_NOISE))
 
-        # A loose hold is faster. A firm one also settles on an equilibrium that repels, as in a
+        # Light damping is faster. Firm damping also settles on an equilibrium that repels, as in a
         # cycle of three players, so they take turns for as long as the run lasts.
-        hold = jnp.where(index // _STEPS_PER_HOLD % 2, _FIRM_HOLD, _LOOSE_HOLD)
+        damping = jnp.where(index // _STEPS_PER_DAMPING % 2, _FIRM_DAMPING, _LIGHT_DAMPING)
 
-        here = _pulls(game, swarms, state.ranges, key)
+        here = _gradients(game, swarms, state.ranges, key)
         scouts = [
-            s._replace(particles=s.moved(p, pace, hold)) for s, p in zip(swarms, here, strict=True)
+            s._replace(particles=s.moved(p, pace, damping))
+            for s, p in zip(swarms, here, strict=True)
         ]
-        ahead = _pulls(game, scouts, state.ranges, key)
+        ahead = _gradients(game, scouts, state.ranges, key)
         length, change = jnp.stack(list(map(Swarm.squared_lengths, swarms, here, ahead))).sum(0)
         next_pace = jnp.where(change > 0.25 * length, 0.8 * pace, 1.02 * pace)
-        swarms = [s.stepped(a, b, pace, hold) for s, a, b in zip(swarms, here, ahead, strict=True)]
+        swarms = [
+            s.stepped(a, b, pace, damping) for s, a, b in zip(swarms, here, ahead, strict=True)
+        ]
 
         # Halfway through each interval, so that the players adjust before they are measured.
         swarms = jax.lax.cond(
@@ -119,36 +123,30 @@ class ParticleExtragradient(AbstractSolver):
         return Step(profile, state, pace, no_failure())
 
 
-def _action_game(game: AbstractGame, profile: Profile) -> AbstractActionGame:
-    inner = action_game_of(game)
-    if inner is None or not all(isinstance(strategy, Point | Particles) for strategy in profile):
-        raise ValueError(
-            'ParticleExtragradient needs a ContinuousGame whose `strategy` is "particles" or '
-            '"point". For other games and strategies, use `Discrete` with BRE.'
-        )
-    return inner
-
-
-def _pulls(
+def _gradients(
     game: AbstractActionGame, swarms: list[Swarm], ranges: PerPlayer, key: Key
-) -> list[Pull]:
+) -> list[Gradient]:
     profile = tuple(swarm.particles for swarm in swarms)
     sizes = [len(swarm.strides) for swarm in swarms]
     # Smaller swarms are padded, so that all are mapped at once.
     actions = tuple(cycled(particles.positions, max(sizes)) for particles in profile)
     values, gradients = jax.vmap(values_and_gradients(game, profile, key))(actions)
     return [
-        swarms[i].pull(values[:size, i] / ranges[i], gradients[i][:size] / ranges[i])
+        swarms[i].gradient(values[:size, i] / ranges[i], gradients[i][:size] / ranges[i])
         for i, size in enumerate(sizes)
     ]
 
 
 def _relocate(
-    game: AbstractActionGame, swarms: list[Swarm], pulls: list[Pull], ranges: PerPlayer, key: Key
+    game: AbstractActionGame,
+    swarms: list[Swarm],
+    gradients: list[Gradient],
+    ranges: PerPlayer,
+    key: Key,
 ) -> list[Swarm]:
     search_key, score_key = jr.split(jr.fold_in(key, 1))
     game, profile = stop_gradient((game, tuple(swarm.particles for swarm in swarms)))
     actions = best_actions(game, profile, search_key)
-    utilities = game._against(profile, score_key, _DRAWS_TO_SCORE)
+    utilities = game.against(profile, score_key, _DRAWS_TO_SCORE)
     gains = (utilities(tuple(map(Point, actions, game.spaces))) - utilities(profile)) / ranges
-    return list(map(Swarm.joined_by, swarms, actions, gains, pulls))
+    return list(map(Swarm.joined_by, swarms, actions, gains, gradients))

@@ -24,8 +24,8 @@ _TRAILING = 0.04
 _LEAST_GAIN = 1e-6
 
 
-class Pull(NamedTuple):
-    """What draws on each particle's log-weight and position."""
+class Gradient(NamedTuple):
+    """The gradient in each particle's log-weight and position."""
 
     advantages: Float[Array, " particles"]
     slopes: Array
@@ -56,42 +56,42 @@ class Swarm(NamedTuple):
         """A swarm at rest."""
         return Swarm(particles, particles, jnp.full_like(particles.logits, _LONGEST_STRIDE))
 
-    def pull(self, values: Array, gradients: Array) -> Pull:
-        """The pull of what each particle earns, and of the gradient of that."""
-        slopes = gradients * self.particles.space._widths(self.particles.positions)
+    def gradient(self, values: Array, gradients: Array) -> Gradient:
+        """The gradient, from what each particle earns and from the derivative of that."""
+        slopes = gradients * self.particles.space.widths(self.particles.positions)
         slopes = jnp.where(jnp.isnan(slopes), 0, jnp.clip(slopes, -_STEEPEST, _STEEPEST))
         ruined = values == -jnp.inf  # As on the boundary, under a logarithm.
         values = jnp.where(ruined, 0, values - values.max())
         values = jnp.where(ruined, values.min() - 1, values)
-        return Pull(values - (self.particles.probs * values).sum(), slopes)
+        return Gradient(values - (self.particles.probs * values).sum(), slopes)
 
-    def _feasible(self, pull: Pull) -> Array:
-        return self.particles.space.tangent(self.particles.positions, pull.slopes)
+    def _feasible(self, gradient: Gradient) -> Array:
+        return self.particles.space.tangent(self.particles.positions, gradient.slopes)
 
-    def moved(self, pull: Pull, pace: Scalar, hold: Scalar) -> Particles:
-        """The particles after one step, which also goes `hold` of the way to the anchors."""
+    def moved(self, gradient: Gradient, pace: Scalar, damping: Scalar) -> Particles:
+        """The particles after one step, which also goes `damping` of the way to the anchors."""
         now, space = self.particles, self.particles.space
-        held, widths = _towards(now, self.anchors, hold), space._widths(now.positions)
+        damped, widths = _towards(now, self.anchors, damping), space.widths(now.positions)
         within = tuple(range(1, widths.ndim))
-        moves = pace * jnp.expand_dims(self.strides, within) * pull.slopes
-        moves = space.tangent(now.positions, moves + (held.positions - now.positions) / widths)
+        moves = pace * jnp.expand_dims(self.strides, within) * gradient.slopes
+        moves = space.tangent(now.positions, moves + (damped.positions - now.positions) / widths)
         moves /= jnp.maximum(jnp.abs(moves).max(axis=within, keepdims=True) / _LONGEST_MOVE, 1)
         positions = space.project(now.positions + moves * widths)
-        logits = held.logits + jnp.clip(pace * _WEIGHT_STEP * pull.advantages, -1, 1)
+        logits = damped.logits + jnp.clip(pace * _WEIGHT_STEP * gradient.advantages, -1, 1)
         return Particles(positions, jnp.maximum(jax.nn.log_softmax(logits), _LOWEST_LOGIT), space)
 
-    def stepped(self, here: Pull, ahead: Pull, pace: Scalar, hold: Scalar) -> "Swarm":
+    def stepped(self, here: Gradient, ahead: Gradient, pace: Scalar, damping: Scalar) -> "Swarm":
         """The swarm after following `ahead`, with shorter strides where looking ahead overshot."""
         first, second = self._feasible(here), self._feasible(ahead)
         overshot = _dot(first, second) < 0.25 * _dot(first, first)
         strides = jnp.where(overshot, 0.7 * self.strides, 1.05 * self.strides)
         return Swarm(
-            self.moved(ahead, pace, hold),
+            self.moved(ahead, pace, damping),
             _towards(self.anchors, self.particles, _TRAILING),
             jnp.clip(strides, _SHORTEST_STRIDE, _LONGEST_STRIDE),
         )
 
-    def squared_lengths(self, here: Pull, ahead: Pull) -> Float[Array, " 2"]:
+    def squared_lengths(self, here: Gradient, ahead: Gradient) -> Float[Array, " 2"]:
         """Of a step along `here`, and of the change that `ahead` makes to it."""
         probs = self.particles.probs
 
@@ -103,16 +103,16 @@ class Swarm(NamedTuple):
         change = squared_length(ahead.advantages - here.advantages, second - first)
         return jnp.stack([squared_length(here.advantages, first), change])
 
-    def joined_by(self, action: Array, gain: Scalar, pull: Pull) -> "Swarm":
+    def joined_by(self, action: Array, gain: Scalar, gradient: Gradient) -> "Swarm":
         """The swarm with its idlest particle moved to `action`, if that has something to gain.
 
         The idlest is the one that is least missed when its weight goes to its nearest neighbour.
         """
         positions, space = self.particles.positions, self.particles.space
-        probs, widths = self.particles.probs, space._widths(positions)
+        probs, widths = self.particles.probs, space.widths(positions)
         if len(probs) == 1:
             # A lone particle jumps only for a gain that its slope does not lead to.
-            foreseen = _dot(pull.slopes, (action[None] - positions) / widths)[0]
+            foreseen = _dot(gradient.slopes, (action[None] - positions) / widths)[0]
             moved = Particles(action[None], self.particles.logits, space)
             jumped = Swarm(moved, moved, jnp.full_like(self.strides, _NEWCOMER_STRIDE))
             return select(gain > _LEAST_GAIN + 2 * jnp.abs(foreseen), jumped, self)

@@ -1,13 +1,15 @@
 """Players who move in turn."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool
 
 from eqgames.core.checks import checked
 from eqgames.core.trees import select, take, tile
-from eqgames.core.types import Key, Profile, Tree
+from eqgames.core.types import Index, Key, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, Step
 
@@ -40,7 +42,7 @@ class Alternating(AbstractSolver):
         return tile(self.solver.init(game, profile, key), len(profile))
 
     def step(
-        self, game: AbstractGame, profile: Profile, state: Tree, index: Int[Array, ""], key: Key
+        self, game: AbstractGame, profile: Profile, state: Tree, index: Index, key: Key
     ) -> Step:
         (start, states), rest = eqx.partition((profile, state), eqx.is_array)
 
@@ -59,10 +61,19 @@ class Alternating(AbstractSolver):
         return Step(*eqx.combine((end, states), rest), elapsed.mean(), first_failure)
 
     def answer(self, game: AbstractGame, profile: Profile, state: Tree) -> Profile:
-        answers = eqx.filter_vmap(
-            lambda own: self.solver.answer(game, profile, own), axis_size=len(profile)
-        )(state)
+        answers = _for_each_copy(self.solver.answer, game, profile, state)
         return tuple(take(strategies, player) for player, strategies in enumerate(answers))
 
     def check_interval(self) -> int:
         return self.solver.check_interval()
+
+    def should_stop(self, game: AbstractGame, profile: Profile, state: Tree) -> Bool[Array, ""]:
+        return _for_each_copy(self.solver.should_stop, game, profile, state).all()
+
+    def stats(self, game: AbstractGame, profile: Profile, state: Tree) -> dict[str, Array]:
+        """The solver's, with an axis of players."""
+        return _for_each_copy(self.solver.stats, game, profile, state)
+
+
+def _for_each_copy(method: Callable, game: AbstractGame, profile: Profile, states: Tree) -> Tree:
+    return eqx.filter_vmap(lambda own: method(game, profile, own), axis_size=len(profile))(states)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from eqgames.core.checks import checked, count, hyperparameter
+from eqgames.core.control import branch
 from eqgames.core.trees import float_dtype
-from eqgames.core.types import Count, Key, Number, Profile, Scalar, Tree
+from eqgames.core.types import Count, Index, Key, Number, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
-from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.wrappers.branch import branch
+from eqgames.solvers.base import AbstractSolver, AbstractWrapper, Step
 from eqgames.strategies.base import mix
 
 # Late steps change an average by less than float32 can hold, so they are gathered in blocks.
@@ -26,7 +26,7 @@ class AveragedState(eqx.Module):
     """The weight of `recent`, the average over the current block."""
 
 
-class Averaged(AbstractSolver):
+class Averaged(AbstractWrapper):
     r"""Answers with the average of the profiles that a solver gives, one for each step.
 
     $$\bar x_k = \bar x_{k-1} + \frac{p + 1}{k + p} (x_k - \bar x_{k-1})$$
@@ -65,12 +65,7 @@ class Averaged(AbstractSolver):
         return AveragedState(inner, start, start, jnp.zeros((), float_dtype(profile)))
 
     def step(
-        self,
-        game: AbstractGame,
-        profile: Profile,
-        state: AveragedState,
-        index: Int[Array, ""],
-        key: Key,
+        self, game: AbstractGame, profile: Profile, state: AveragedState, index: Index, key: Key
     ) -> Step:
         step = self.solver.step(game, profile, state.inner, index, key)
         latest = self.solver.answer(game, step.profile, step.state)
@@ -87,6 +82,3 @@ class Averaged(AbstractSolver):
 
     def answer(self, game: AbstractGame, profile: Profile, state: AveragedState) -> Profile:
         return mix(state.settled, state.recent, state.share)
-
-    def check_interval(self) -> int:
-        return self.solver.check_interval()

@@ -6,22 +6,21 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Int
 
 from eqgames.core.checks import checked, choice, count
+from eqgames.core.control import branch
 from eqgames.core.trees import select, stop_gradient
-from eqgames.core.types import Count, Key, Profile, Scalar, Tree
+from eqgames.core.types import Count, Index, Key, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
+from eqgames.metrics.judge import judge_of
 from eqgames.metrics.registry import METRICS
-from eqgames.metrics.regrets import gap_of, has_exact_gap
-from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.wrappers.branch import branch
+from eqgames.solvers.base import AbstractSolver, AbstractWrapper, Step
 
 _SCORING = 0x5C04E  # Folded into the key, so that a profile is not scored on its own samples.
 
 
 def _gap_bound(game: AbstractGame, profile: Profile, key: Key) -> Scalar:
-    gap = gap_of(game, profile, key)
+    gap = judge_of(game).measure(game, profile, key)
     return jnp.where(gap.informative, gap.exploitability + 2 * gap.standard_error, jnp.inf)
 
 
@@ -33,7 +32,7 @@ class BestState(eqx.Module):
     score: Scalar
 
 
-class BestSoFar(AbstractSolver):
+class BestSoFar(AbstractWrapper):
     """Answers with the best profile that a solver has given, the start included.
 
     The solver itself runs undisturbed. A tie goes to the later profile.
@@ -41,8 +40,8 @@ class BestSoFar(AbstractSolver):
     Args:
         solver: Any solver.
         metric: What to minimise: `"exploitability"`, `"distance"`, or a function
-            `(game, profile, key)` that gives one number. Where exploitability is an estimate, two
-            standard errors are added to it.
+            `(game, profile, key)` that gives one number. Exploitability comes from the
+            estimator of the game's kind, with two standard errors added.
         every: The steps between comparisons. The default is 1, unless exploitability has to be
             searched for; then it is the solver's interval between tests of a tolerance.
 
@@ -78,7 +77,7 @@ class BestSoFar(AbstractSolver):
         return jnp.where(jnp.isnan(score), jnp.inf, score).astype(float)
 
     def _interval(self, game: AbstractGame) -> int:
-        searching = self.metric is _gap_bound and not has_exact_gap(game)
+        searching = self.metric is _gap_bound and not judge_of(game).is_exact(game)
         return self.every or (self.solver.check_interval() if searching else 1)
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> BestState:
@@ -87,12 +86,7 @@ class BestSoFar(AbstractSolver):
         return BestState(inner, best, self._score(game, best, key))
 
     def step(
-        self,
-        game: AbstractGame,
-        profile: Profile,
-        state: BestState,
-        index: Int[Array, ""],
-        key: Key,
+        self, game: AbstractGame, profile: Profile, state: BestState, index: Index, key: Key
     ) -> Step:
         step = self.solver.step(game, profile, state.inner, index, key)
         kept = (state.best, state.score)

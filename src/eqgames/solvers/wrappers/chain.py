@@ -6,11 +6,11 @@ import jax.random as jr
 from jaxtyping import Array, Bool, Int
 
 from eqgames.core.checks import checked, count
+from eqgames.core.control import branch
 from eqgames.core.trees import float_dtype, select
-from eqgames.core.types import Count, Key, Profile, Tree
+from eqgames.core.types import Count, Index, Key, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.wrappers.branch import branch
 
 
 class ChainState(eqx.Module):
@@ -24,7 +24,8 @@ class ChainState(eqx.Module):
 class Chain(AbstractSolver):
     """Runs one solver, then starts another from its answer. Nest it for more stages.
 
-    The second solver starts afresh at the switch, and counts its steps from 0.
+    The second solver starts afresh at the switch, and counts its steps from 0. If the first asks
+    to stop, it rests until then.
 
     Args:
         first: The solver for the first `after` steps.
@@ -56,12 +57,7 @@ class Chain(AbstractSolver):
         return ChainState(*states, switched=jnp.array(False))
 
     def step(
-        self,
-        game: AbstractGame,
-        profile: Profile,
-        state: ChainState,
-        index: Int[Array, ""],
-        key: Key,
+        self, game: AbstractGame, profile: Profile, state: ChainState, index: Index, key: Key
     ) -> Step:
         def wrap(step: Step, state: ChainState) -> Step:
             elapsed = step.elapsed.astype(float_dtype(profile))
@@ -69,6 +65,8 @@ class Chain(AbstractSolver):
 
         def step_first() -> Step:
             step = self.first.step(game, profile, state.first, index, key)
+            resting = (index > 0) & self.first.should_stop(game, profile, state.first)
+            step = select(resting, Step(profile, state.first, 0 * step.elapsed, 0), step)
             return wrap(step, ChainState(step.state, state.second, jnp.array(False)))
 
         def hand_over() -> tuple[Profile, Tree]:
@@ -91,3 +89,15 @@ class Chain(AbstractSolver):
 
     def check_interval(self) -> int:
         return min(self.first.check_interval(), self.second.check_interval())
+
+    def should_stop(self, game: AbstractGame, profile: Profile, state: Tree) -> Bool[Array, ""]:
+        return state.switched & self.second.should_stop(game, profile, state.second)
+
+    def stats(self, game: AbstractGame, profile: Profile, state: Tree) -> dict[str, Array]:
+        """Both solvers', with names that begin `first.` and `second.`."""
+        stages = ("first", self.first, state.first), ("second", self.second, state.second)
+        return {
+            f"{stage}.{name}": value
+            for stage, solver, own in stages
+            for name, value in solver.stats(game, profile, own).items()
+        }

@@ -1,0 +1,94 @@
+"""The table that says how each kind of game is measured and solved by default."""
+
+import warnings
+from typing import Any, TypeVar
+
+from eqgames.core.overrides import overridden_bases
+from eqgames.games.base import AbstractGame
+
+_Game = TypeVar("_Game", bound=AbstractGame)
+
+_TABLE: dict[type, dict[str, Any]] = {}
+
+
+def register_kind(
+    kind: type,
+    *,
+    estimator: Any = None,
+    tol: Any = None,
+    solver: Any = None,
+    steps: Any = None,
+    check_every: Any = None,
+) -> None:
+    """Set what `solve`, `measure_gap` and `compare` use by default on a class of games.
+
+    Each keyword is the default for that argument of `solve`: a value, or a function that gives one
+    for a game. What is left out stays as it was, or comes from the nearest base class; `steps` and
+    `check_every` belong with the solver. Subclasses and wrappers such as `Smoothed` share the
+    entry, but a subclass that overrides `utilities` is treated as a general game.
+
+    Args:
+        kind: A subclass of `AbstractGame`.
+        estimator: The `AbstractEstimator` that measures its regrets.
+        tol: The tolerance when `solve` chooses the solver.
+        solver: That `AbstractSolver`.
+        steps: Its budget.
+        check_every: The steps between tests of the tolerance, if not the solver's own interval.
+    """
+    if not issubclass(kind, AbstractGame):
+        raise TypeError(f"`kind` must be a subclass of AbstractGame, not {kind.__name__}.")
+    for name, entry in {"estimator": estimator, "solver": solver}.items():
+        if isinstance(entry, type):
+            raise TypeError(
+                f"`{name}` must be an object, not its class: write `{entry.__name__}()`."
+            )
+    if solver is None and (steps is not None or check_every is not None):
+        raise ValueError("`steps` and `check_every` belong with a solver: give `solver` too.")
+    row = _TABLE.setdefault(kind, {})
+    row |= {name: x for name, x in {"estimator": estimator, "tol": tol}.items() if x is not None}
+    if solver is not None:
+        row |= {"solver": solver, "steps": steps, "check_every": check_every}
+
+
+def _left_behind(game: AbstractGame) -> set[type]:
+    """The kinds whose structure no longer describes the game's utilities."""
+    bases = (overridden_bases(type(game), name) for name in ("utilities", "deviation_utilities"))
+    return set().union(*bases) - {AbstractGame}
+
+
+def is_kind(game: AbstractGame, kind: type) -> bool:
+    """Whether the game is a `kind`, with the utilities that the structure of that kind gives."""
+    return isinstance(game, kind) and kind not in _left_behind(game)
+
+
+def default_for(game: AbstractGame, argument: str) -> Any:
+    """The table's value of an argument of `solve`."""
+    game = game.unwrapped()
+    rows = (_TABLE.get(kind, {}) for kind in type(game).__mro__ if is_kind(game, kind))
+    entry = next(row[argument] for row in rows if argument in row)
+    return entry(game) if callable(entry) else entry
+
+
+def of_kind(game: AbstractGame, kind: type[_Game], user: object, *, strict: bool = False) -> _Game:
+    """The unwrapped game, for a solver or an estimator that reads the structure of one kind.
+
+    If a subclass has other utilities, a solver is warned, and a `strict` user is refused.
+    """
+    game, name = game.unwrapped(), type(user).__name__
+    wanted, method = "a game over spaces, such as a ContinuousGame", "action_payoffs"
+    if not hasattr(kind, method):
+        wanted, method = "a finite game", "plan_payoffs"
+    if not isinstance(game, kind):
+        raise ValueError(
+            f"{name} needs {wanted}, but `game` is a {type(game).__name__}. "
+            "Leave it out to get one that suits the game."
+        )
+    if not is_kind(game, kind):
+        message = (
+            f"{name} reads `{method}`, and so does not see the `utilities` that "
+            f"{type(game).__name__} overrides. Override `{method}` instead, or leave {name} out."
+        )
+        if strict:
+            raise TypeError(message)
+        warnings.warn(message, stacklevel=2)
+    return game

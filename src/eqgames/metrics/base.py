@@ -1,0 +1,46 @@
+"""The interface of an estimator, and the one that needs no search."""
+
+import abc
+
+import equinox as eqx
+import jax.random as jr
+from jaxtyping import Array
+
+from eqgames.core.types import Key, Profile
+from eqgames.games.base import AbstractGame
+from eqgames.metrics.gap import Gap
+
+
+class AbstractEstimator(eqx.Module):
+    """Measures a profile's regrets. A subclass defines `measure`."""
+
+    @abc.abstractmethod
+    def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
+        """The gap of one profile, with no trials axis, in a game that is no wrapper."""
+
+    def measure_wrapped(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
+        """The gap in `game.unwrapped()`. Override it if a wrapper can help the search."""
+        return self.measure(game.unwrapped(), profile, key)
+
+
+class ExactEstimator(AbstractEstimator):
+    """Takes the game's own `exact_regrets`. It is the default wherever there are any."""
+
+    def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
+        regrets = game.exact_regrets(profile)
+        if regrets is None:
+            raise ValueError(
+                f"ExactEstimator needs exact regrets, and a {type(game).__name__} has none. "
+                "Leave `estimator` out to get one that suits the game."
+            )
+        return Gap(regrets, exact=True)
+
+
+@eqx.filter_jit
+def _exact_regrets(game: AbstractGame) -> Array | None:
+    return game.exact_regrets(game.init(jr.key(0)))
+
+
+def has_exact_regrets(game: AbstractGame) -> bool:
+    """Whether the game computes its own regrets."""
+    return eqx.filter_eval_shape(_exact_regrets, game) is not None

@@ -1,0 +1,69 @@
+"""Estimating regrets where actions are continuous."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+
+from eqgames.core.checks import checked, count
+from eqgames.core.trees import stop_gradient
+from eqgames.core.types import Count, Key, PerPlayer, Profile
+from eqgames.games.actions import AbstractActionGame
+from eqgames.games.base import AbstractGame
+from eqgames.games.kinds import of_kind
+from eqgames.metrics.action_scales import has_slope, payoff_ranges, reads_own_action
+from eqgames.metrics.action_search import best_actions
+from eqgames.metrics.base import AbstractEstimator
+from eqgames.metrics.gap import Gap
+from eqgames.strategies.continuous import Point
+
+_BATCHES = 32
+_CLEAR_GAIN = 0.01  # As a share of the payoff's range.
+
+
+class SearchEstimator(AbstractEstimator):
+    """Searches each player's space for their best single action, in an `AbstractActionGame`.
+
+    It screens many actions, climbs from some, and scores the best on draws that the search never
+    saw. The regrets are estimates of a lower bound.
+
+    Args:
+        candidates: The actions spread over each space, beside those in play and near them.
+        steps: The length of each climb.
+        samples: The draws that score the best action, where utilities are sampled.
+    """
+
+    candidates: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+
+    @checked
+    def __init__(
+        self, *, candidates: Count = 1024, steps: Count = 60, samples: Count = 131_072
+    ) -> None:
+        self.candidates = count("candidates", candidates)
+        self.steps = count("steps", steps)
+        self.samples = count("samples", samples, minimum=_BATCHES)
+
+    def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
+        game = of_kind(game, AbstractActionGame, self, strict=True)
+        search_key, score_key = jr.split(key)
+        fixed_game, fixed = stop_gradient((game, profile))
+        best = best_actions(fixed_game, fixed, search_key, self.candidates, self.steps)
+
+        def gains(key: Key) -> PerPlayer:
+            utilities = game.against(profile, key, self.samples // _BATCHES)
+            return utilities(tuple(map(Point, best, game.spaces))) - utilities(profile)
+
+        if game.is_sampled(profile):
+            batches = jax.lax.map(gains, jr.split(score_key, _BATCHES))
+            gain = batches.mean(axis=0)
+            errors = jax.lax.stop_gradient(batches).std(axis=0, ddof=1) / _BATCHES**0.5
+        else:
+            gain = gains(score_key)
+            errors = jnp.zeros_like(gain)
+        # With no slope to follow, a search can miss a narrow win. It may then refute an
+        # equilibrium, but never confirm one.
+        refuted = gain - 2 * errors > _CLEAR_GAIN * payoff_ranges(fixed_game)
+        informative = (has_slope(fixed_game) | ~reads_own_action(fixed_game)).all() | refuted.any()
+        return Gap(jnp.maximum(gain, 0), errors, informative)

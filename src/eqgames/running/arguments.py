@@ -1,0 +1,113 @@
+"""Checking the arguments of `solve`, and filling in those that were left out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array
+
+from eqgames.core.checks import choice, count, is_traced, real_array
+from eqgames.core.trees import tile
+from eqgames.core.types import Count, Key, Profile
+from eqgames.games.base import AbstractGame
+from eqgames.games.validation import fit_profile
+from eqgames.metrics.judge import Judge
+from eqgames.metrics.registry import GAP_METRICS, METRICS, Metric
+from eqgames.running.defaults import Plan
+from eqgames.running.schedule import Schedule
+from eqgames.storage.solution import Solution
+
+_DEFAULT_STEPS, _DEFAULT_RECORDS = 10_000, 100
+_MOST_STEPS = 2**30  # Step numbers are int32.
+
+
+def step_count(steps: Count) -> int:
+    """`steps` as an int that the loop can count to."""
+    if (number := count("steps", steps)) > _MOST_STEPS:
+        raise ValueError(f"`steps` is at most {_MOST_STEPS:,} in one call, not {number:,}.")
+    return number
+
+
+def make_schedule(
+    plan: Plan, tol: Array | None, steps: Any, record_every: Any, check_every: Any
+) -> Schedule:
+    """The schedule with these numbers or else the plan's, with no interval longer than the run."""
+    steps = step_count((plan.steps or _DEFAULT_STEPS) if steps is None else steps)
+    record_every = -(-steps // _DEFAULT_RECORDS) if record_every is None else record_every
+    if check_every is None:
+        check_every = steps if tol is None else plan.check_every or plan.solver.check_interval()
+    return Schedule(
+        steps,
+        min(count("record_every", record_every), steps),
+        min(count("check_every", check_every), steps),
+    )
+
+
+def typed_key(key: Key) -> Key:
+    """`key` as a typed key, if it is one of JAX's older kind."""
+    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jr.wrap_key_data(key)
+
+
+def tolerance(tol: Any, players: int) -> Array | None:
+    """`tol` as an array: one number, or one for each player."""
+    if tol is None:
+        return None
+    array = real_array("tol", tol)
+    if array.shape not in ((), (players,)):
+        raise ValueError(f"`tol` must be one number or {players}, one for each player, not {tol}.")
+    if not is_traced(tol) and np.min(np.asarray(tol)) < 0:
+        raise ValueError(f"`tol` must not be negative, but is {tol}.")
+    return array.astype(float)
+
+
+@eqx.filter_jit
+def _initial_distance(game: AbstractGame) -> Array | None:
+    return game.equilibrium_distance(game.init(jr.key(0)), jr.key(0))
+
+
+def resolve_metrics(game: AbstractGame, judge: Judge, chosen: Any) -> dict[str, Metric | str]:
+    """The chosen metrics by name, or else those that suit the game."""
+    if chosen is None and judge.is_exact(game):
+        chosen = ["exploitability"]
+    elif chosen is None:
+        known = eqx.filter_eval_shape(_initial_distance, game) is not None
+        chosen = ["utilities", "distance"] if known else ["utilities"]
+    if not isinstance(chosen, Mapping):
+        entries = [chosen] if isinstance(chosen, str) else list(chosen)
+        names = [
+            e if isinstance(e, str) else getattr(e, "__name__", type(e).__name__) for e in entries
+        ]
+        if len(set(names)) < len(names):
+            raise ValueError(f"`metrics` repeats a name in {names}: give a dict to name them.")
+        chosen = dict(zip(names, entries, strict=True))
+
+    def resolve(metric: Any) -> Metric | str:
+        if callable(metric):
+            return metric
+        name = choice("metric", metric, (*GAP_METRICS, *METRICS))
+        return METRICS.get(name, name)
+
+    return {name: resolve(metric) for name, metric in chosen.items()}
+
+
+def starting_profiles(
+    init: Any, trials: Count | None, template: Profile
+) -> tuple[Profile | None, tuple[int, ...]]:
+    """The given start of each trial, if any, and the shape of the trials axis."""
+    wanted = () if trials is None else (count("trials", trials),)
+    if init is None:
+        return None, wanted
+    resuming = isinstance(init, Solution)
+    profiles, batch = fit_profile("init", init.state.iterate if resuming else init, template)
+    if wanted and not batch and not resuming:
+        return tile(profiles, wanted[0]), wanted
+    if len(batch) > 1 or (wanted and batch != wanted):
+        raise ValueError(
+            f"`init` has trial axes {batch}, but `trials` is {trials}: "
+            "leave `trials` out to take it from `init`, which may have one such axis."
+        )
+    return profiles, batch

@@ -1,0 +1,190 @@
+"""Driving the loop from the host in short chunks, for a progress bar, checkpoints and Ctrl-C."""
+
+import contextlib
+import dataclasses
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm.auto import tqdm
+
+from eqgames.core.checks import is_traced
+from eqgames.core.names import fill_by_name
+from eqgames.core.trees import map_arrays, swap_leading_axes, take
+from eqgames.core.types import Tree
+from eqgames.running.job import Job
+from eqgames.running.loop import Run, finish
+from eqgames.running.placement import Placement
+from eqgames.running.schedule import BEFORE_START
+from eqgames.storage.checkpoint import Checkpoint
+from eqgames.storage.solution import History, Solution
+
+_CHUNK_SECONDS = 0.25
+_CHUNK_ROWS = 128
+
+
+class SolveInterrupted(KeyboardInterrupt):
+    """Ctrl-C stopped `solve`. It still stops your program, unless you catch it.
+
+    Attributes:
+        solution: The work done until then, with its gap measured. Pass it as `init` to go on.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(f"stopped at step {solution.steps.max():,}; `.solution` has the work done")
+        self.solution = solution
+
+
+def refuse_tracers(tree: Tree) -> None:
+    """Refuse to run from the host inside a JAX transformation."""
+    if is_traced(tree):
+        raise ValueError(
+            "`progress` and `checkpoint` need the host, so leave them out under jit, vmap or grad."
+        )
+
+
+class _Chunks:
+    """A run under way, and its history so far. Where the chunks end does not change the answer."""
+
+    def __init__(self, job: Job, run: Run, placement: Placement) -> None:
+        self._job, self._placement = job, placement
+        self._placed_job, self._run = placement.prepare(job), placement.scatter(run)
+        self._rows = min(job.schedule.records, _CHUNK_ROWS)
+        self._pieces: list[History] = []
+        self.position = BEFORE_START
+
+    def restore(self, run: Run, checkpoint: Checkpoint, stored: Solution, position: int) -> None:
+        """Put the stored solution in the place of the fresh `run`."""
+        _, row = eqx.filter_eval_shape(
+            self._placement.proceed, self._placed_job, self._run, jnp.int32(0), self._rows
+        )
+        history = swap_leading_axes(stored.history) if run.trials.number.ndim else stored.history
+        first = eqx.filter_eval_shape(take, row, 0)
+        checkpoint.check_fit((stored.state, take(history, 0)), (run.trials, first))
+        run = dataclasses.replace(
+            run,
+            trials=fill_by_name(stored.state, run.trials),
+            gap=fill_by_name(stored.gap, run.gap),
+            position=jnp.int32(position),
+        )
+        self._run, self.position = self._placement.scatter(run), position
+        self._pieces = [jax.device_get(fill_by_name(history, row))]
+
+    def advance(self, length: int) -> int:
+        """Take up to `length` steps, as many as the rows have room for, and say how many."""
+        schedule, start = self._job.schedule, max(self.position, 0)
+        first_slot = schedule.slot(self.position + 1) if self.position >= 0 else 0
+        room = (first_slot + self._rows - 1) * schedule.record_every
+        until = min(start + length, room, schedule.steps)
+        self._run, history = self._placement.proceed(
+            self._placed_job, self._run, jnp.int32(until), self._rows
+        )
+        refuse_tracers(history)
+        history = jax.device_get(history)
+        end_slot = schedule.records if until == schedule.steps else schedule.slot(until + 1)
+        if end_slot > first_slot:  # A copy, since a slice would keep all the rows alive.
+            self._pieces.append(take(history, np.arange(end_slot - first_slot)))
+        self.position = until
+        return until - start
+
+    def solution(self) -> Solution:
+        """The solution at this point."""
+        run = self._run
+        if self.position < self._job.schedule.steps:
+            run = self._placement.measure(self._placed_job, run)
+        history = jax.tree.map(_concatenate, *self._pieces)
+        self._pieces = [history]
+        # `finish` gets no rows, or it would compile again for each length of history.
+        solution = finish(
+            self._job, self._placement.gather(run), _on_device(take(history, np.s_[:0]))
+        )
+        history = swap_leading_axes(history) if solution.result.ndim else history
+        return dataclasses.replace(solution, history=_on_device(history))
+
+
+def _concatenate(*leaves: Any) -> Any:
+    return np.concatenate(leaves) if eqx.is_array(leaves[0]) else leaves[0]
+
+
+def _on_device(history: History) -> History:
+    return map_arrays(jax.device_put, history)
+
+
+def run_in_chunks(
+    job: Job, run: Run, placement: Placement, checkpoint: Checkpoint | None, progress: bool | str
+) -> Solution:
+    """Do the job, from where the checkpoint left off if there is one."""
+    chunks, steps = _Chunks(job, run, placement), job.schedule.steps
+    leading = not placement.spans_processes or jax.process_index() == 0
+    if checkpoint is not None:
+        if (stored := checkpoint.read()) is not None:
+            chunks.restore(run, checkpoint, *stored)
+        if np.ptp(placement.among_processes(chunks.position)):
+            raise ValueError("`checkpoint` must be one file that all processes can read.")
+
+    def keep() -> Solution:
+        started = time.monotonic()
+        solution = chunks.solution()
+        if checkpoint is not None:
+            if leading:
+                checkpoint.write(solution, chunks.position)
+            checkpoint.note_write(started)
+        return solution
+
+    if chunks.position == steps:
+        return chunks.solution()
+    hidden = True if not (progress and leading) else None if progress == "auto" else False
+    bar = tqdm(
+        total=steps,
+        initial=max(chunks.position, 0),
+        unit="step",
+        unit_scale=True,
+        leave=False,
+        disable=hidden,
+    )
+    length = 1
+    with bar, _deferred_interrupt() as interrupted:
+        while True:
+            started = time.perf_counter()
+            taken = chunks.advance(length)
+            bar.update(taken)
+            speed = taken / max(time.perf_counter() - started, 1e-6)
+            length = max(1, min(4 * length, int(_CHUNK_SECONDS * speed), steps))
+            due = checkpoint is not None and checkpoint.is_due()
+            # Processes have their own clocks and signals, but must act as one.
+            votes = placement.among_processes(length, due, interrupted.is_set())
+            length, due, stopping = votes.max(axis=0).tolist()
+            if chunks.position == steps or stopping:
+                solution = keep()
+                break
+            if due:
+                keep()
+    if interrupted.is_set() or stopping:
+        raise SolveInterrupted(solution)
+    return solution
+
+
+@contextlib.contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into a flag, so that it falls between chunks. A second acts at once."""
+    interrupted = threading.Event()
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield interrupted
+        return
+
+    def defer(*_: Any) -> None:
+        interrupted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, defer)
+    try:
+        yield interrupted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,106 @@
+"""The one compiled loop: step to the next pause, judge, record."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from eqgames.core.control import repeat
+from eqgames.core.trees import swap_leading_axes
+from eqgames.core.types import Tree
+from eqgames.metrics.gap import Gap
+from eqgames.running.job import Job
+from eqgames.running.schedule import BEFORE_START
+from eqgames.running.stepping import stepper
+from eqgames.running.trial import each_trial
+from eqgames.storage.solution import History, Solution, Trial, describe
+
+
+class Run(eqx.Module):
+    """The trials, part of the way through a job."""
+
+    trials: Trial
+    first_index: Int[Array, "*unshared"]
+    """The index of the job's first step: one number, unless trials resume from different steps."""
+    position: Int[Array, ""]
+    """How many of the job's steps are done."""
+    gap: Gap
+    gap_is_current: Bool[Array, ""]
+
+
+@eqx.filter_jit
+def begin(job: Job, trials: Trial, first_index: Array) -> Run:
+    """The run before its first pause."""
+    gap = _zeros(eqx.filter_eval_shape(job.measure, trials))
+    return Run(trials, first_index, jnp.int32(BEFORE_START), gap, jnp.array(False))
+
+
+@eqx.filter_jit
+def proceed(job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
+    """Go on to position `until`, and give the records made on the way.
+
+    The history has `rows` rows on its first axis, filled from the top. It must have room.
+    """
+    schedule = job.schedule
+    advance = stepper(job.game, job.solver, job.key, run.trials, schedule.longest_stretch)
+    arrays, rest = eqx.partition(run, eqx.is_array)
+    row_shapes = eqx.filter_eval_shape(job.observe, run.trials, run.gap)
+    first_slot = schedule.slot(run.position + 1)
+
+    def to_next_pause(carry: tuple[Run, History]) -> tuple[Run, History]:
+        run: Run = eqx.combine(carry[0], rest)
+        done, position = jnp.maximum(run.position, 0), schedule.next_pause(run.position, until)
+        steps = jnp.where((run.trials.result == 0).any(), position - done, 0)
+        trials = advance(run.trials, run.first_index + done, steps)
+        current = run.gap_is_current & (steps == 0)
+        run = _judged(job, Run(trials, run.first_index, position, run.gap, current))
+
+        recording = schedule.records_at(position)
+        row = jax.lax.cond(
+            recording,
+            lambda: eqx.filter(job.observe(run.trials, run.gap), eqx.is_array),
+            lambda: _zeros(row_shapes),
+        )
+        slot = jnp.where(recording, schedule.slot(position) - first_slot, rows)
+        history = jax.tree.map(lambda xs, x: xs.at[slot].set(x, mode="drop"), carry[1], row)
+        return eqx.filter(run, eqx.is_array), history
+
+    pauses = schedule.pauses(run.position, until)
+    most = schedule.pauses(BEFORE_START, schedule.steps)
+    start = arrays, _zeros(row_shapes, rows)
+    arrays, history = repeat(to_next_pause, start, pauses, at_most=most)
+    return eqx.combine(arrays, rest), eqx.combine(history, row_shapes)
+
+
+def _judged(job: Job, run: Run) -> Run:
+    """The run with its gap measured and its verdict given, if they are due at this pause."""
+    schedule, at = job.schedule, run.position
+    checking = at == schedule.steps if job.judge.tol is None else schedule.checks_at(at)
+    records_gap = any(isinstance(metric, str) for metric in job.metrics.values())
+    measuring = (checking | (schedule.records_at(at) & records_gap)) & ~run.gap_is_current
+    gap = jax.lax.cond(measuring, lambda: job.measure(run.trials), lambda: run.gap)
+    result = jnp.where(checking, job.judge.verdict(gap, run.trials.result), run.trials.result)
+    trials = dataclasses.replace(run.trials, result=result)
+    return Run(trials, run.first_index, at, gap, run.gap_is_current | measuring)
+
+
+@eqx.filter_jit
+def measure_now(job: Job, run: Run) -> Run:
+    """The run with a current gap, for stopping it early."""
+    return dataclasses.replace(run, gap=job.measure(run.trials), gap_is_current=jnp.array(True))
+
+
+@eqx.filter_jit
+def finish(job: Job, run: Run, history: History) -> Solution:
+    """The solution of a run whose gap is current, from its records in order."""
+    if run.trials.number.ndim:
+        history = swap_leading_axes(history)
+    profile, stats = each_trial(lambda trial: (job.answer(trial), job.stats(trial)), run.trials)
+    return Solution(profile, history, run.gap, run.trials, describe(job.solver), stats)
+
+
+def _zeros(shapes: Tree, *leading: int) -> Tree:
+    arrays = eqx.filter(shapes, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
+    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), arrays)

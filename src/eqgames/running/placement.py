@@ -1,0 +1,231 @@
+"""Where the loop runs: on one device or many, with all trials at once or in groups."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from eqgames.core.checks import count, is_traced
+from eqgames.core.trees import map_arrays
+from eqgames.core.types import Count, Tree
+from eqgames.running.job import Job
+from eqgames.running.loop import Run, measure_now, proceed
+from eqgames.running.members import has_members, share_out_members
+from eqgames.running.stepping import compiler_for
+from eqgames.solvers.base import AbstractSolver
+from eqgames.storage.solution import History
+
+_AXIS = "devices"
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """All trials at once, on the default device.
+
+    A subclass keeps the run in a form of its own, between `scatter` and `gather`.
+    """
+
+    mesh: Mesh | None
+    together: int
+    """How many trials one device steps at once."""
+
+    def prepare(self, job: Job) -> Job:
+        """The job as `proceed` and `measure` take it."""
+        return job
+
+    def scatter(self, run: Run) -> Run:
+        """The run as `proceed` and `measure` take it."""
+        return run
+
+    def proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
+        """The loop's `proceed`. The history comes back whole."""
+        return compiler_for(job.game, self.together, (job, run))(proceed, job, run, until, rows)
+
+    def measure(self, job: Job, run: Run) -> Run:
+        """The run with a current gap."""
+        return measure_now(job, run)
+
+    def gather(self, run: Run) -> Run:
+        """The whole run, in every process."""
+        return run
+
+    @property
+    def spans_processes(self) -> bool:
+        """Whether other processes make the same call and share the work."""
+        return self.mesh is not None and self.mesh.is_multi_process
+
+    def among_processes(self, *numbers: int) -> np.ndarray:
+        """A row of these numbers from each process that takes part."""
+        row = np.array(numbers, np.int32)
+        return multihost_utils.process_allgather(row) if self.spans_processes else row[None]
+
+    def _on_devices(self, tree: Tree, *axes: str) -> Tree:
+        if self.mesh is None:
+            return tree
+        return _constrain(tree, NamedSharding(self.mesh, PartitionSpec(*axes)))
+
+    def _on_host(self, tree: Tree) -> Tree:
+        """Ordinary arrays, tied to no device, from arrays that every device has whole."""
+        if self.mesh is None or is_traced(tree):
+            return tree
+        return map_arrays(_untie, tree)
+
+
+_constrain = eqx.filter_jit(eqx.filter_shard)
+
+
+def _untie(array: Array) -> Array:
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        data = _untie(jax.random.key_data(array))
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
+    return jax.device_put(np.asarray(array))
+
+
+@dataclasses.dataclass(frozen=True)
+class _TrialsInBlocks(Placement):
+    """Each block of trials is a run of its own, so devices exchange nothing while they step.
+
+    The blocks lie along a first axis. Copies of the last trial fill them up.
+    """
+
+    trials: int
+    blocks: int
+
+    def prepare(self, job: Job) -> Job:
+        return self._on_devices(job)
+
+    @eqx.filter_jit
+    def scatter(self, run: Run) -> Run:
+        rows = np.minimum(np.arange(self.blocks * self.together), self.trials - 1)
+        rows = rows.reshape(self.blocks, self.together)
+        blocks = map_arrays(lambda x: x[rows] if x.ndim else jnp.full(self.blocks, x), run)
+        return self._on_devices(blocks, _AXIS)
+
+    def proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
+        call = compiler_for(job.game, self.together, (job, run))
+        run, history = call(self._proceed, job, run, until, rows)
+        return run, self._on_host(history)
+
+    @eqx.filter_jit
+    def _proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
+        run, history = self._each_block(lambda block: proceed(job, block, until, rows), run)
+        history = map_arrays(lambda x: self._join(jnp.moveaxis(x, 1, 2)).swapaxes(0, 1), history)
+        return self._on_devices(run, _AXIS), self._on_devices(history)
+
+    @eqx.filter_jit
+    def measure(self, job: Job, run: Run) -> Run:
+        return self._each_block(lambda block: measure_now(job, block), run)
+
+    def gather(self, run: Run) -> Run:
+        return self._on_host(self._gather(run))
+
+    @eqx.filter_jit
+    def _gather(self, run: Run) -> Run:
+        return self._on_devices(map_arrays(lambda x: self._join(x) if x.ndim > 1 else x.min(), run))
+
+    def _join(self, blocks: Array) -> Array:
+        return blocks.reshape(self.blocks * self.together, *blocks.shape[2:])[: self.trials]
+
+    def _each_block(self, function: Callable[[Run], Tree], run: Run) -> Tree:
+        arrays, rest = eqx.partition(run, eqx.is_array)
+        others = None
+
+        def on_block(block: Run) -> Tree:
+            nonlocal others
+            arrays, others = eqx.partition(function(eqx.combine(block, rest)), eqx.is_array)
+            return arrays
+
+        on_device = partial(jax.lax.map, on_block)
+        if self.mesh is not None:
+            specs: Any = {"in_specs": PartitionSpec(_AXIS), "out_specs": PartitionSpec(_AXIS)}
+            on_device = jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)
+        return eqx.combine(on_device(arrays), others)
+
+
+@dataclasses.dataclass(frozen=True)
+class _MembersAcrossDevices(Placement):
+    """One trial, whose ensembles are shared out."""
+
+    def prepare(self, job: Job) -> Job:
+        assert self.mesh is not None
+        sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
+        return self._on_devices(share_out_members(job, sharding))
+
+    def scatter(self, run: Run) -> Run:
+        return self._on_devices(run)
+
+    def proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
+        run, history = self._proceed(job, run, until, rows)
+        return run, self._on_host(history)
+
+    @eqx.filter_jit
+    def _proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
+        return self._on_devices(proceed(job, run, until, rows))
+
+    def gather(self, run: Run) -> Run:
+        return self._on_host(self._on_devices(run))
+
+
+def place(
+    solver: AbstractSolver,
+    trials: int,
+    devices: Count | Sequence[Any] | None,
+    group_size: Count | None,
+) -> Placement:
+    """The placement that these arguments of `solve` ask for."""
+    mesh = None
+    if devices is not None:
+        chosen = _devices(devices)
+        if len({d.process_index for d in chosen}) == 1 and (trials > 1 or not has_members(solver)):
+            chosen = chosen[:trials]  # Any more would only repeat another's work.
+        mesh = Mesh(np.array(chosen), (_AXIS,))
+        if mesh.is_multi_process and chosen[0].platform == "cpu":
+            _warn_of_compilation_cache()
+    width = 1 if mesh is None else mesh.size
+    each = -(-trials // width)
+    groups = 1 if group_size is None else -(-each // count("group_size", group_size))
+    if mesh is None and groups == 1:
+        return Placement(None, trials)
+    if trials > 1:
+        return _TrialsInBlocks(mesh, -(-each // groups), trials, width * groups)
+    return _MembersAcrossDevices(mesh, 1)
+
+
+def _warn_of_compilation_cache() -> None:
+    if jax.config.values["jax_compilation_cache_dir"]:
+        warnings.warn(
+            "CPU processes can hang when they reuse JAX's compilation cache, as they do on "
+            "JAX 0.12.1. If this run stands still, unset JAX_COMPILATION_CACHE_DIR.",
+            stacklevel=2,
+        )
+
+
+def _devices(wanted: Count | Sequence[Any]) -> list[Any]:
+    if not isinstance(wanted, Sequence):
+        available = jax.devices()
+        if count("devices", wanted) > len(available):
+            raise ValueError(
+                f"`devices` is {wanted}, but JAX has {len(available)}. For more on a CPU, call "
+                f'`jax.config.update("jax_num_cpu_devices", {wanted})` before computing anything.'
+            )
+        wanted = available[: int(wanted)]
+    if not wanted or not all(isinstance(device, jax.Device) for device in wanted):  # pyright: ignore
+        raise ValueError(f"`devices` must be a number, or a list from `jax.devices()`: {wanted!r}.")
+    if len(set(wanted)) < len(wanted):
+        raise ValueError(f"`devices` lists a device twice: {wanted}.")
+    processes = {device.process_index for device in wanted}
+    if processes != {jax.process_index()} and len(processes) < jax.process_count():
+        raise ValueError(
+            "`devices` must take in every process, as `jax.devices()` does, or this one alone, "
+            "as `jax.local_devices()` does."
+        )
+    return list(wanted)

@@ -1,0 +1,163 @@
+"""The entry point: it checks its arguments and hands a job to the loop."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from eqgames.core.checks import checked, is_traced
+from eqgames.core.names import fill_by_name, first_mismatch
+from eqgames.core.result import Result
+from eqgames.core.types import Count, Key, Number, Profile
+from eqgames.games.base import AbstractGame
+from eqgames.games.validation import check_game
+from eqgames.metrics.base import AbstractEstimator
+from eqgames.metrics.judge import Judge, judge_of
+from eqgames.running import arguments
+from eqgames.running.chunks import refuse_tracers, run_in_chunks
+from eqgames.running.defaults import Plan, default_plans
+from eqgames.running.job import Job
+from eqgames.running.loop import Run, begin, finish
+from eqgames.running.placement import place
+from eqgames.running.trial import start_trials
+from eqgames.solvers.base import AbstractSolver
+from eqgames.storage.checkpoint import Checkpoint
+from eqgames.storage.fingerprint import fingerprint
+from eqgames.storage.solution import Solution, Trial, describe
+
+_Option = tuple[Job, Checkpoint | None]
+MetricChoice = str | Callable[..., Any]
+
+
+@checked
+def solve(
+    game: AbstractGame,
+    solver: AbstractSolver | None = None,
+    *,
+    key: Key,
+    steps: Count | None = None,
+    trials: Count | None = None,
+    init: Solution | Profile | list | None = None,
+    tol: Number | Sequence[Number] | None = None,
+    check_every: Count | None = None,
+    metrics: Mapping[str, MetricChoice] | Sequence[MetricChoice] | None = None,
+    record_every: Count | None = None,
+    progress: bool | Literal["auto"] = False,
+    checkpoint: str | os.PathLike | None = None,
+    devices: Count | Sequence[Any] | None = None,
+    group_size: Count | None = None,
+    estimator: AbstractEstimator | None = None,
+) -> Solution:
+    """Run a solver on a game, and measure how near to an equilibrium it got.
+
+    It is a pure function: it works under `jit`, `vmap` and `grad`, unless `progress` or
+    `checkpoint` is set. A step's randomness depends on the key, the trial and the step's number
+    alone, so those two do not change the answer, and `devices` and `group_size` only its rounding.
+
+    Args:
+        game: The game.
+        solver: How to solve it. If None, one that suits the game, with its own step budget and
+            tolerance.
+        key: The source of all randomness.
+        steps: The most steps to take in this call; 10,000 for a solver that you give.
+        trials: The number of independent runs, which becomes the leading axis of every array in
+            the solution. If None there is one run and no such axis, unless `init` has one.
+        init: A profile to start from, shared or with a trials axis; or a `Solution` to resume,
+            which with the same key continues exactly as one longer run would.
+        tol: Stop a trial, as converged, once its measured exploitability is at most this. Give one
+            number for each player to bound each regret instead.
+        check_every: The steps between tests of `tol`. The default is the solver's, usually 100.
+        metrics: What the history records: a list, or a dict by name. An entry is a function
+            `(game, profile, key)` or one of `"exploitability"`, `"regrets"`, `"standard_error"`,
+            `"utilities"`, `"profile"`, `"distance"` and, for a GAN, `"wasserstein"` and
+            `"wasserstein_floor"`. The default is exploitability where it is exact; otherwise
+            utilities, and the distance to the equilibrium if that is known.
+        record_every: The steps between records. The default gives about 100. The start and the
+            end are always recorded.
+        progress: Whether to show a progress bar; `"auto"` shows it on a terminal only.
+        checkpoint: A file to keep the work in. If it exists, the run goes on from it, to the very
+            answer that an unbroken run gives; `steps` may have grown.
+        devices: How many devices to use, or a list of them such as `jax.devices()`. They share out
+            the trials; or, if there is one trial, the members of its ensembles.
+        group_size: The most trials that a device steps at once. Lower it when memory is short.
+        estimator: How the regrets are measured, if not as suits the kind of game.
+
+    Raises:
+        SolveInterrupted: On Ctrl-C, if `progress` or `checkpoint` is set. It holds the solution.
+        SolutionFileError: If `checkpoint` is damaged or from another run.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr, optax
+
+        solver = eqg.Discrete(eqg.get_dynamics("BRE"), optax.adam(1e-3))
+        solution = eqg.solve(eqg.get_game("shapley"), solver, key=jr.key(0), trials=4)
+        print(solution.best())
+        ```
+    """
+    template = check_game(game)
+    profiles, batch = arguments.starting_profiles(init, trials, template)
+    key, judge = arguments.typed_key(key), judge_of(game, estimator)
+    recorded = arguments.resolve_metrics(game, judge, metrics)
+
+    def prepare(plan: Plan) -> tuple[Job, Checkpoint | None]:
+        limit = arguments.tolerance(plan.tol if tol is None else tol, len(template))
+        schedule = arguments.make_schedule(plan, limit, steps, record_every, check_every)
+        job = Job(game, plan.solver, Judge(judge.estimator, limit), key, recorded, schedule)
+        if checkpoint is None:
+            return job, None
+        refuse_tracers((job, profiles))
+        settings = {"init": profiles, "estimator": estimator, "tol": limit, "metrics": recorded}
+        identity = fingerprint(game, plan.solver, key, template=template, batch=batch, **settings)
+        return job, Checkpoint(Path(checkpoint).expanduser(), identity, schedule.steps)
+
+    options = map(prepare, default_plans(game) if solver is None else [Plan(solver)])
+    job, file = _the_one_that_wrote(init, options)
+    numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
+    start = game, job.solver, key, numbers, profiles
+    if isinstance(init, Solution):
+        run = _resume(job, init, eqx.filter_eval_shape(start_trials, *start))
+    else:
+        run = begin(job, start_trials(*start), jnp.int32(0))
+
+    placement = place(job.solver, math.prod(batch), devices, group_size)
+    if progress or file is not None:
+        refuse_tracers((job, run))
+        return run_in_chunks(job, run, placement, file, progress)
+    # As an array, the end gives the very program that chunks run, and so the same rounding.
+    # As a number, it gives a loop that is cheaper to differentiate.
+    until = job.schedule.steps if is_traced((job, run)) else jnp.int32(job.schedule.steps)
+    placed = placement.prepare(job), placement.scatter(run)
+    run, history = placement.proceed(*placed, until, job.schedule.records)
+    return finish(job, placement.gather(run), history)
+
+
+def _the_one_that_wrote(init: Any, options: Iterator[_Option]) -> _Option:
+    """The first job that the stored work belongs to, since defaults change; else the very first."""
+    refused = []
+    for job, file in options:
+        same_solver = not isinstance(init, Solution) or init.solver == describe(job.solver)
+        if same_solver and not (file and file.is_of_another_run()):
+            return job, file
+        refused.append((job, file))
+    return refused[0]
+
+
+def _resume(job: Job, solution: Solution, fresh: Trial) -> Run:
+    """The run that goes on from a solution. Converged trials face the new tolerance."""
+    if reason := first_mismatch(solution.state, fresh):
+        raise ValueError(
+            f"`init` was made by {solution.solver}, and its state does not fit this solver, "
+            f"optimiser or precision: {reason}. To start afresh from its profile, pass "
+            "`init=solution.profile`."
+        )
+    trials = fill_by_name(solution.state, fresh)
+    result = jnp.where(trials.result == int(Result.CONVERGED), 0, trials.result)
+    in_step = not is_traced(trials.steps) and len(np.unique(np.asarray(trials.steps))) == 1
+    first_index = trials.steps.ravel()[0] if in_step else trials.steps
+    return begin(job, eqx.tree_at(lambda trial: trial.result, trials, result), first_index)

@@ -1,0 +1,92 @@
+"""Stepping all trials together, laid out and compiled to suit the device."""
+
+import contextlib
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array
+
+from eqgames.core.checks import is_traced
+from eqgames.core.control import repeat
+from eqgames.core.trees import take
+from eqgames.core.types import Key, Tree
+from eqgames.games.base import AbstractGame
+from eqgames.games.finite import AbstractFiniteGame
+from eqgames.running.trial import Stream, each_trial, step_trial, stream_key, undo_overrun
+from eqgames.solvers.base import AbstractSolver
+from eqgames.storage.solution import Trial
+from eqgames.tracing.lane_rules import UnsuitedError
+from eqgames.tracing.lanes import map_last
+
+TRIALS_TO_FILL_LANES = 8
+# A longer loop over trials is never unrolled, and is faster at the default level.
+_MOST_TRIALS_UNROLLED = 48
+
+
+def _fills_lanes(game: AbstractGame, trials: int) -> bool:
+    return isinstance(game, AbstractFiniteGame) and trials >= TRIALS_TO_FILL_LANES
+
+
+def stepper(
+    game: AbstractGame, solver: AbstractSolver, key: Key, like: Trial, most: int
+) -> Callable[[Trial, Array, Array], Trial]:
+    """A function `(trials, first index, steps)` that steps trials shaped `like` these.
+
+    The solver is traced once, here. Under differentiation `steps` is at most `most`.
+    """
+    one = take(like, 0) if like.number.ndim else like
+    traced, shapes, rest = eqx.filter_make_jaxpr(step_trial)(game, solver, one, one.number, key)
+    constants = jax.tree.leaves(eqx.filter((game, solver), eqx.is_array))
+
+    def step_one(index: Array, own: tuple[Trial, Key, Array | None]) -> Trial:
+        trial, key, offset = own
+        inputs = jax.tree.leaves((trial, index if offset is None else index + offset, key))
+        return jax.tree.structure(shapes).unflatten(jaxpr_as_fun(traced)(*constants, *inputs))
+
+    def advance(trials: Trial, first_index: Array, steps: Array) -> Trial:
+        keys = each_trial(lambda trial: stream_key(key, trial.number, Stream.STEPS), trials)
+        shared, offsets = (jnp.int32(0), first_index) if first_index.ndim else (first_index, None)
+
+        def loop(over_trials: Callable[..., Trial], arrays: Trial, keys: Array) -> Trial:
+            def step_all(carry: tuple[Array, Trial]) -> tuple[Array, Trial]:
+                index, arrays = carry
+                return index + 1, over_trials(partial(step_one, index), (arrays, keys, offsets))
+
+            return repeat(step_all, (shared, arrays), steps, at_most=most)[1]
+
+        def trials_last(*arrays: Tree) -> Trial:
+            last = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arrays)
+            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), loop(map_last, *last))
+
+        plain = partial(loop, lambda f, xs: (jax.vmap(f) if keys.ndim else f)(xs))
+        arrays, stepped = eqx.filter(trials, eqx.is_array), None
+        if _fills_lanes(game, keys.size):
+            with contextlib.suppress(UnsuitedError):
+                stepped = jax.lax.platform_dependent(arrays, keys, cpu=trials_last, default=plain)
+        stepped = eqx.combine(plain(arrays, keys) if stepped is None else stepped, rest)
+        return each_trial(partial(undo_overrun, solver), stepped, trials)
+
+    return advance
+
+
+_call_at_lower_level: Any = eqx.filter_jit(  # pyright: ignore[reportCallIssue]
+    operator.call, compiler_options={"xla_backend_optimization_level": 2}
+)
+
+
+def compiler_for(game: AbstractGame, trials: int, arguments: Tree) -> Callable[..., Any]:
+    """What calls a jitted loop over this many trials: for a few, without unrolling it."""
+    unrolls = (
+        _fills_lanes(game, trials)
+        and trials <= _MOST_TRIALS_UNROLLED
+        and jax.default_backend() == "cpu"
+        and not jax.config.read("jax_disable_most_optimizations")
+        and not is_traced(arguments)  # Only the outermost program takes options.
+    )
+    return _call_at_lower_level if unrolls else operator.call

@@ -1,1 +1,0 @@
-"""Which solver suits which game."""

@@ -1,1 +1,0 @@
-"""`solve`: it checks arguments, places the loop on devices, and drives it."""

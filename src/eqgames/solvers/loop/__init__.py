@@ -1,1 +1,0 @@
-"""The one compiled loop, and what it carries and returns."""

@@ -1,1 +1,0 @@
-"""Solutions and checkpoints on disk."""

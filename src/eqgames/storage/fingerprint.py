@@ -1,0 +1,144 @@
+"""What a checkpoint remembers of its run, so as to refuse any other.
+
+A fingerprint holds settings and behaviour, never code or addresses, so it outlives upgrades of
+Python, JAX and Optax. Only entries that both sides have are compared, so a later release may add
+a setting without disowning older checkpoints.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.random as jr
+import numpy as np
+import optax
+
+from eqgames.core.frozen import Frozen
+from eqgames.core.names import named_arrays
+from eqgames.core.types import Key, Profile, Tree
+from eqgames.games.base import AbstractGame
+from eqgames.storage.probes import agree, read_array, read_game, read_optimizer
+from eqgames.tracing.closures import ByValue
+
+Fingerprint = dict[str, dict[str, Any]]
+"""For each aspect of a run, its entries by name: plain values, or readings of probes."""
+
+_ASPECTS = {
+    "precision": "another precision",
+    "game": "another game",
+    "solver": "another solver",
+    "estimator": "another estimator",
+    "key": "another key (seed)",
+    "trials": "another number of trials",
+    "init": "another `init`",
+    "tol": "another tolerance",
+    "metrics": "other metrics",
+}
+_LIBRARIES = ("eqgames", "jax", "optax", "equinox", "diffrax", "lineax", "optimistix")
+_LONGEST_VALUE = 200
+
+
+def fingerprint(
+    game: AbstractGame,
+    solver: Any,
+    key: Key,
+    *,
+    template: Profile,
+    batch: tuple[int, ...] = (),
+    init: Tree = None,
+    estimator: Any = None,
+    tol: Any = None,
+    metrics: Iterable[str] = (),
+) -> Fingerprint:
+    """The fingerprint of a call of `solve`. An estimator that was left out is free to improve."""
+    shapes = named_arrays(template)
+
+    @functools.cache
+    def probe(optimizer: ByValue) -> Any:
+        return read_optimizer(optimizer.value, template)
+
+    # Utilities speak for the rest of a game, so that its names and classes are free to change.
+    arrays = {name: x for name, x in _entries(game, "", probe) if isinstance(x, dict)}
+    return {
+        "precision": {"dtypes": _plain(sorted({str(leaf.dtype) for leaf in shapes.values()}))},
+        "game": {
+            "strategy shapes": _plain([shapes[name].shape for name in sorted(shapes)]),
+            **arrays,
+            **read_game(game, template),
+        },
+        "solver": dict(_entries(solver, "", probe)),
+        "estimator": dict(_entries(estimator, "", probe)),
+        "key": {"key": np.asarray(jr.key_data(key)).tolist()},
+        "trials": {"trials": batch[0] if batch else None},
+        "init": {"given": init is not None}
+        | {name: read_array(array) for name, array in named_arrays(init).items()},
+        "tol": {"tol": None if tol is None else read_array(tol)},
+        "metrics": {"metrics": sorted(metrics)},
+    }
+
+
+def difference(old: Fingerprint, new: Fingerprint) -> str | None:
+    """The first way in which the runs differ, in words; None if they are the same."""
+    for aspect, phrase in _ASPECTS.items():
+        for name, now in new[aspect].items():
+            then = old.get(aspect, {}).get(name, now)
+            readings = [isinstance(value, dict) for value in (then, now)]
+            if agree(then, now) if all(readings) else then == now:
+                continue
+            if name.endswith("optimizer"):
+                return f"{phrase} (the optimiser or its learning rate differs)"
+            if any(readings):
+                return f"{phrase} (it differs in `{name}`)"
+            return f"{phrase} (`{name or aspect}` was {then}, and is now {now})"
+    return None
+
+
+def _entries(node: Any, name: str, probe: Callable[[ByValue], Any]) -> Iterator[tuple[str, Any]]:
+    """Every setting in `node`, static fields included."""
+    if isinstance(node, ByValue):
+        yield from _entries(node.value, name, probe)
+    elif isinstance(node, optax.GradientTransformation):
+        yield name, probe(ByValue(node))
+    elif isinstance(node, Frozen) or eqx.is_array(node):
+        yield name, read_array(node.array if isinstance(node, Frozen) else node)
+    elif isinstance(node, float):  # It may be the rounded result of a computation.
+        yield name, read_array(np.float64(node))
+    elif _is_plain(node):
+        yield name, _plain(node)
+    elif (children := _children(node)) is not None:
+        is_sequence = isinstance(node, tuple | list)
+        yield name, f"a list of {len(children)}" if is_sequence else type(node).__name__
+        for key, child in children.items():
+            yield from _entries(child, f"{name}/{key}".removeprefix("/"), probe)
+    elif str(getattr(node, "__module__", "")).partition(".")[0] in _LIBRARIES:
+        yield name, "a library's function"
+    else:
+        yield name, getattr(node, "__name__", type(node).__name__)
+
+
+def _children(node: Any) -> Mapping[Any, Any] | None:
+    if dataclasses.is_dataclass(node) and not isinstance(node, type):
+        fields = dataclasses.fields(node)
+        return {field.name.lstrip("_"): getattr(node, field.name, None) for field in fields}
+    if isinstance(node, tuple | list):
+        return dict(enumerate(node))
+    if isinstance(node, Mapping):
+        return {key: child for key, child in node.items() if _is_plain(key)}
+    leaves = jax.tree.leaves(node)
+    return None if len(leaves) == 1 and leaves[0] is node else dict(enumerate(leaves))
+
+
+def _is_plain(node: Any) -> bool:
+    if isinstance(node, tuple | list):
+        return all(map(_is_plain, node))
+    return node is None or isinstance(node, int | float | str)
+
+
+def _plain(value: Any) -> str:
+    text = json.dumps(value)
+    return text if len(text) <= _LONGEST_VALUE else hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""What does this JAX program compute, and how is it best laid out?"""

@@ -1,0 +1,146 @@
+"""How single operations run on a CPU with a trailing axis of lanes.
+
+A rule gives the operation's result, or None to decline. Each stays only while it gains 10% in
+`benchmarks/rules.py`. None changes a user's arithmetic, but for the order of a sum's terms.
+"""
+
+import math
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+_ELEMENTWISE = """abs add add_any and convert_element_type copy div eq exp ge gt integer_pow
+    is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or pow rsqrt select_n
+    sign sqrt square stop_gradient sub tanh""".split()  # noqa: SIM905
+# These name the axes that they act on, and so pass over one more at the end.
+_BY_AXIS = """argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split
+    squeeze stack unstack""".split()  # noqa: SIM905
+_REDUCERS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -np.inf)}
+_MOST_LANES_UNROLLED = 32
+
+
+class UnsuitedError(Exception):
+    """The function does dense algebra in each lane, which is faster with the mapped axis first."""
+
+
+class Operand(NamedTuple):
+    """A value, and whether it has the trailing axis."""
+
+    value: Any
+    mapped: bool
+
+
+def widen(operand: Operand, lanes: int, shape: tuple[int, ...] | None = None) -> Any:
+    """The value with the trailing axis; a scalar is broadcast to `shape` too."""
+    own = jnp.shape(operand.value)[: jnp.ndim(operand.value) - operand.mapped]
+    shape = own if shape is None else shape
+    axes = (*range(len(own)), len(shape)) if operand.mapped else range(len(own))
+    return lax.broadcast_in_dim(operand.value, (*shape, lanes), axes)
+
+
+def _elementwise(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    shape = equation.outvars[0].aval.shape
+    return equation.primitive.bind(*(widen(x, lanes, shape) for x in operands), **equation.params)
+
+
+def _by_axis(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    return equation.primitive.bind(*(widen(x, lanes) for x in operands), **equation.params)
+
+
+def _broadcast(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
+    return lax.broadcast_in_dim(operands[0].value, (*shape, lanes), (*axes, len(shape)))
+
+
+def _gather(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    (table, _), (indices, indices_differ) = operands
+    if indices_differ:
+        return None
+    numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
+    numbers = numbers._replace(offset_dims=(*numbers.offset_dims, equation.outvars[0].aval.ndim))
+    changed = {"dimension_numbers": numbers, "slice_sizes": (*sizes, lanes)}
+    return equation.primitive.bind(table, indices, **equation.params | changed)
+
+
+def _scatter(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    target, (indices, indices_differ), updates = operands
+    if indices_differ:
+        return None
+    target, updates = widen(target, lanes), widen(updates, lanes)
+    numbers = equation.params["dimension_numbers"]
+    numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, updates.ndim - 1))
+    changed = {"dimension_numbers": numbers}
+    return equation.primitive.bind(target, indices, updates, **equation.params | changed)
+
+
+def _product(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    (a, a_mapped), (b, b_mapped) = operands
+    (a_summed, b_summed), (a_batch, b_batch) = equation.params["dimension_numbers"]
+    a_free = a.ndim - a_mapped - len(a_summed) - len(a_batch)
+    b_free = b.ndim - b_mapped - len(b_summed) - len(b_batch)
+    if a_mapped and b_mapped:
+        if a_summed and (a_free or b_free):
+            raise UnsuitedError("matrices that differ between lanes")
+        return None
+    if b_mapped:
+        return equation.primitive.bind(a, b, **equation.params)
+    swapped = {"dimension_numbers": ((b_summed, a_summed), (b_batch, a_batch))}
+    moved = range(len(a_batch), len(a_batch) + b_free)
+    result = equation.primitive.bind(b, a, **equation.params | swapped)
+    return jnp.moveaxis(result, tuple(moved), tuple(axis + a_free for axis in moved))
+
+
+def _reduction(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    """XLA hands a plain sum or maximum to a library that is slow on these shapes.
+
+    This reducer rounds to the precision that its operand already has, so XLA compiles it itself.
+    """
+    x = operands[0].value
+    if not (jnp.issubdtype(x.dtype, jnp.floating) and x.size):
+        return None
+    (combine, identity), bits = _REDUCERS[equation.primitive.name], jnp.finfo(x.dtype)
+
+    def reducer(a: Any, b: Any) -> Any:
+        return combine(a, lax.reduce_precision(b, bits.nexp, bits.nmant))
+
+    axes = tuple(map(int, equation.params["axes"]))
+    return lax.reduce(x, np.array(identity, x.dtype), reducer, axes)
+
+
+def _flat_exp(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    """LLVM fails to vectorise `exp` in a loop that it has unrolled."""
+    if lanes > _MOST_LANES_UNROLLED:
+        return None
+    x = operands[0].value
+    flat = lax.optimization_barrier(x.ravel())
+    return equation.primitive.bind(flat, **equation.params).reshape(x.shape)
+
+
+def _bias_correction(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    """Adam's `decay**count`, in Optax's own code alone. XLA vectorises `exp`, but not `pow`."""
+    base, traceback = equation.invars[0], equation.source_info.traceback
+    if not (isinstance(base, Literal) and not np.ndim(base.val) and 0 < base.val < 1 and traceback):
+        return None
+    files = (PurePath(frame.file_name).parts for frame in traceback.frames)
+    writer = next((parts[-3:] for parts in files if "jax" not in parts[-5:]), None)
+    if writer != ("optax", "_src", "transform.py"):
+        return None
+    return lax.exp(math.log(base.val) * operands[1].value.astype(equation.outvars[0].aval.dtype))
+
+
+RULES = {
+    "Adam's powers": (["pow"], _bias_correction),
+    "flat exponentials": (["exp"], _flat_exp),
+    "hidden reductions": (_REDUCERS, _reduction),
+    "elementwise": (_ELEMENTWISE, _elementwise),
+    "by axis": (_BY_AXIS, _by_axis),
+    "broadcasts": (["broadcast_in_dim"], _broadcast),
+    "gathers": (["gather"], _gather),
+    "scatters": (["scatter-add"], _scatter),
+    "products": (["dot_general"], _product),
+}
+"""By name, the operations that each rule takes, and the rule. The first to accept one does it."""

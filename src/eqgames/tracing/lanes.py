@@ -1,0 +1,71 @@
+"""`jax.vmap` that keeps the mapped axis last throughout.
+
+A small game's arrays are a few numbers wide, so only the trials can fill a CPU's vector lanes,
+and only if they are contiguous. `jax.vmap(in_axes=-1)` does not achieve that: its first broadcast
+moves the mapped axis to the front. Here the function is traced once and each operation is replayed
+with a trailing axis. One that has no rule goes through `jax.vmap`, so the rules decide speed alone.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+
+from eqgames.core.types import Tree
+from eqgames.tracing.lane_rules import RULES, Operand, widen
+
+
+def map_last(function: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """Map `function` over the last axis of every array in `tree`, and in its result."""
+    leaves = jax.tree.leaves(tree)
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), tree)
+    jaxpr, result = jax.make_jaxpr(function, return_shape=True)(one)
+    lanes = leaves[0].shape[-1]
+    outputs = _replay(jaxpr, [Operand(leaf, True) for leaf in leaves], lanes)
+    return jax.tree.unflatten(jax.tree.structure(result), [widen(o, lanes) for o in outputs])
+
+
+def _replay(closed: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand]:
+    jaxpr = closed.jaxpr
+    constants = [Operand(constant, False) for constant in closed.consts]
+    known = dict(zip((*jaxpr.invars, *jaxpr.constvars), (*inputs, *constants), strict=True))
+
+    def read(var: Any) -> Operand:
+        return Operand(var.val, False) if isinstance(var, Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        operands = [read(var) for var in equation.invars]
+        if equation.primitive.name == "jit":
+            outputs = _replay(equation.params["jaxpr"], operands, lanes)
+        else:
+            mapped = any(operand.mapped for operand in operands)
+            values = _by_rule(equation, operands, lanes) if mapped else None
+            values = _by_vmap(jaxpr, equation, known) if values is None else values
+            values = values if equation.primitive.multiple_results else [values]
+            outputs = [Operand(value, mapped) for value in values]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _by_rule(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    rules = (rule for names, rule in RULES.values() if equation.primitive.name in names)
+    results = (rule(equation, operands, lanes) for rule in rules)
+    return next((result for result in results if result is not None), None)
+
+
+def _by_vmap(jaxpr: Any, equation: Any, known: dict[Any, Operand]) -> Any:
+    variables = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
+    alone = jaxpr.replace(
+        constvars=[],
+        invars=variables,
+        outvars=equation.outvars,
+        eqns=[equation],
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
+    function = jaxpr_as_fun(ClosedJaxpr(alone, []))
+    axes = tuple(-1 if known[var].mapped else None for var in variables)
+    if -1 in axes:
+        function = jax.vmap(function, in_axes=axes, out_axes=-1)
+    values = function(*(known[var].value for var in variables))
+    return values if equation.primitive.multiple_results else values[0]
