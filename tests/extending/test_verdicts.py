@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import eqgames as eqg
+from eqgames.storage.archive import read_archive, write_archive
 
 KEY = jr.key(0)
 BONUS = jnp.array([0.0, 5.0])
@@ -32,6 +33,20 @@ def test_a_solvers_claim_only_stops_it(tol, result):
     assert solution.result == eqg.Result[result]
 
 
+def test_a_finished_checkpoints_verdict_must_follow_from_its_gap(tmp_path):
+    path = tmp_path / "run.npz"
+
+    def run():
+        solver = Claims(jnp.array(1))
+        return eqg.solve(eqg.shapley(), solver, key=KEY, steps=5, tol=1e-6, checkpoint=path)
+
+    assert run().result == run().result == eqg.Result.STOPPED
+    header, arrays = read_archive(path)  # As the first release wrote it, believing the solver.
+    write_archive(path, header, arrays | {"state/result": np.array(1, np.int32)})
+    assert eqg.load_solution(path).result == eqg.Result.CONVERGED
+    assert run().result == eqg.Result.OUT_OF_STEPS
+
+
 def test_a_true_claim_is_confirmed():
     solution = eqg.solve(eqg.shapley(), Claims(jnp.array([1])), key=KEY, steps=5, tol=1e-6)
     assert solution.result == eqg.Result.CONVERGED and solution.steps == 1
@@ -43,6 +58,16 @@ def test_a_failure_code_of_ones_own_is_shown():
     assert solution.result == 117 and "own code 117" in repr(solution)
     race = eqg.compare(eqg.shapley(), {"mine": solver}, key=KEY, steps=5, trials=2)
     assert "failure 117" in repr(race) and "failure_117" in race.to_json()
+
+
+def test_a_claim_in_one_turn_does_not_hide_a_failure_in_the_next():
+    class FailsSecond(Claims):
+        def step(self, game, profile, state, index, key):
+            code = jnp.where(profile[0].logits.any(), 1, 117)  # The first turn zeroes them.
+            return eqg.Step(game.uniform(), state, 1, code)
+
+    solver = eqg.Alternating(FailsSecond(jnp.array(0)))
+    assert eqg.solve(eqg.shapley(), solver, key=KEY, steps=5, tol=1e-6).result == 117
 
 
 class Taxed(eqg.ContinuousGame):
@@ -122,6 +147,15 @@ def test_a_finite_subclass_is_measured_as_itself(base, change):
     assert eqg.nikaido_isoda(game, profile, second) == pytest.approx(5)
 
 
+@pytest.mark.parametrize("name", ["plan_payoffs", "payoff_bounds"])
+def test_a_further_subclass_keeps_changed_deviations(name):
+    parent = type("Changed", (InDeviations, eqg.NormalFormGame), {})
+    further = type("Further", (parent,), {name: lambda self, *a: getattr(parent, name)(self, *a)})
+    game = further(FINITE[eqg.NormalFormGame])
+    np.testing.assert_allclose(game.utilities(game.uniform()), 7.5)
+    np.testing.assert_allclose(eqg.regrets(game, game.uniform()), 2.5, rtol=1e-3)
+
+
 def test_a_users_closed_forms_are_not_trusted_for_other_utilities():
     class Bowl(eqg.AbstractGame):
         def init(self, key):
@@ -189,3 +223,40 @@ def test_a_strategy_is_played_as_it_draws():
     assert eqg.exploitability(game, game.init(KEY)) == pytest.approx(1, abs=0.02)
     with pytest.raises(TypeError, match="override `draw`"):
         type("Loud", (eqg.Point,), {"sample": lambda self, key, n: 0})
+
+
+def test_closed_forms_are_not_trusted_for_other_action_payoffs():
+    class Known(eqg.ContinuousGame):
+        def exact_regrets(self, profile):
+            return jnp.stack([(point.action - 0.8) ** 2 for point in profile])
+
+    class Levied(Known):
+        def action_payoffs(self, actions, key):
+            return tuple(map(jnp.subtract, super().action_payoffs(actions, key), actions))
+
+    game = targets(Levied)
+    np.testing.assert_allclose(eqg.regrets(game, game.profile([0.8, 0.8])), 0.25)
+
+
+def test_utilities_that_come_from_deviations_are_overridden_there():
+    class Parent(eqg.AbstractGame):
+        def init(self, key):
+            return (jr.normal(key),)
+
+        def deviation_utilities(self, profile, deviations, key=None):
+            return -(jnp.stack(deviations) ** 2)
+
+        def utilities(self, profile, key=None):
+            return self.deviation_utilities(profile, profile)
+
+    with pytest.raises(TypeError, match="Override `deviation_utilities`"):
+        type("Child", (InUtilities, Parent), {})
+
+
+def test_the_best_so_far_includes_where_a_solver_stops():
+    class Leaps(Claims):
+        def should_stop(self, game, profile, state):
+            return jnp.array(True)
+
+    solver = eqg.BestSoFar(Leaps(jnp.array([0])), every=10)
+    assert eqg.solve(eqg.shapley(), solver, key=KEY, tol=1e-9).result == eqg.Result.CONVERGED

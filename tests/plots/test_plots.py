@@ -65,6 +65,12 @@ def test_a_failed_trial_does_not_pass_for_a_plateau(solution, ax):
     assert legend(ax) == ["SG (1/3 diverged)"]
 
 
+def test_a_stopped_trial_has_not_diverged(solution, ax):
+    result = solution.result.at[0].set(int(eqg.Result.STOPPED))
+    plots.convergence({"SG": eqx.tree_at(lambda s: s.state.result, solution, result)}, ax=ax)
+    assert legend(ax) == ["SG"]
+
+
 def test_a_comparison_shows_refusals_divergence_and_estimates(ax):
     values = np.array([[1, 1e30, np.nan]])
     blown = eqg.Performance(np.arange(3), np.arange(3.0), values, np.array([2]), 0.0)

@@ -11,6 +11,7 @@ import numpy as np
 
 from eqgames.analysis.linearisation import Linearisation, linearise
 from eqgames.core.checks import checked, hyperparameter, is_traced, refuse_if_huge
+from eqgames.core.names import first_mismatch
 from eqgames.core.result import Result
 from eqgames.core.trees import strongly_typed
 from eqgames.core.types import Key, Number, Profile
@@ -135,17 +136,12 @@ def _variables(
     if not isinstance(at, Variables):
         return start
     given = Variables(start.profile, at.learned, at.memory)
-    if _layout(given) != _layout(start):
+    if first_mismatch(given, start, dtypes=False):
         raise ValueError(
             "`at` holds the variables of another dynamics: pass its profile alone, to start the "
             "other variables afresh."
         )
     return strongly_typed(given)
-
-
-def _layout(variables: Variables) -> list:
-    leaves = jax.tree.leaves_with_path(variables)
-    return [(path, leaf.shape) for path, leaf in leaves if eqx.is_array(leaf)]
 
 
 def _usable(linearisation: Linearisation) -> Linearisation:

@@ -73,14 +73,12 @@ def stop_gradient(tree: Tree) -> Tree:
 
 def strongly_typed(tree: Tree) -> Tree:
     """JAX arrays with no weak types, which would make a second call compile again."""
-    return jax.tree.map(
-        lambda leaf: (
-            jnp.asarray(leaf).astype(jnp.asarray(leaf).dtype)
-            if eqx.is_array(leaf) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-            else leaf
-        ),
-        tree,
-    )
+
+    def strong(array: Array) -> Array:
+        is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+        return array if is_key else jnp.asarray(array).astype(jnp.asarray(array).dtype)
+
+    return map_arrays(strong, tree)
 
 
 def float_dtype(tree: Tree) -> Any:

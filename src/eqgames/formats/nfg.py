@@ -1,6 +1,5 @@
 """Gambit's format for normal-form games, in its payoff and outcome forms."""
 
-import array
 from collections.abc import Iterator
 
 import numpy as np
@@ -36,7 +35,7 @@ def read_nfg(scanner: Scanner) -> NormalFormGame:
     else:
         entries = cells * len(players)
         what = f"{entries} payoffs in all"
-        payoffs = np.array(array.array("d", (scanner.number(what) for _ in range(entries))))
+        payoffs = np.fromiter((scanner.number(what) for _ in range(entries)), float)
         scanner.end(f"all {entries} payoffs")
     return NormalFormGame(
         payoffs.ravel().reshape((len(players), *counts), order="F"),

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array
 
+from eqgames.core.overrides import honour, overridden_bases
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.games.scenarios import CHANCE, Factor, drawn, listed, product
@@ -31,6 +32,13 @@ class AbstractActionGame(AbstractGame):
         spaces: eqx.AbstractVar[tuple[AbstractSpace, ...]]
     batch_size = 64
     exact_limit = 32_768
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        shortcuts = "against", "deviation_utilities", "welfare", "total_gain"
+        if not overridden_bases(cls, "deviation_utilities"):
+            honour(cls, "action_payoffs", AbstractActionGame, *shortcuts)
+        honour(cls, "action_payoffs", AbstractActionGame, "best_responses", "exact_regrets")
+        super().__init_subclass__(**keywords)
 
     @abc.abstractmethod
     def action_payoffs(self, actions: tuple[Array, ...], key: Key | None) -> tuple[Array, ...]:

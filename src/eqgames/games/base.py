@@ -1,14 +1,21 @@
 """What every game offers to responders, dynamics and metrics."""
 
 import abc
+import inspect
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from eqgames.core.overrides import bypasses, honour
+from eqgames.core.overrides import bypasses, honour, overridden_bases
 from eqgames.core.trees import replace
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
+
+
+def _deviates(cls: type) -> bool:
+    """Whether the class's own `utilities` calls `deviation_utilities`."""
+    code = getattr(inspect.unwrap(vars(cls).get("utilities", len)), "__code__", None)
+    return code is not None and "deviation_utilities" in code.co_names
 
 
 class AbstractGame(eqx.Module):
@@ -20,6 +27,12 @@ class AbstractGame(eqx.Module):
     """
 
     def __init_subclass__(cls, **keywords: Any) -> None:
+        parents = [b for b in overridden_bases(cls, "utilities") if not inspect.isabstract(b)]
+        if bypasses(cls, "deviation_utilities", "utilities") and any(map(_deviates, parents)):
+            raise TypeError(
+                f"{cls.__name__} overrides `utilities`, which its parent computes from "
+                "`deviation_utilities`. Override `deviation_utilities` instead."
+            )
         shortcuts = "deviation_utilities", "welfare", "total_gain", "exact_regrets", "unwrapped"
         honour(cls, "utilities", AbstractGame, *shortcuts)
         honour(cls, "deviation_utilities", AbstractGame, "total_gain")

@@ -30,10 +30,15 @@ class AbstractFiniteGame(AbstractGame):
     player_names: eqx.AbstractVar[tuple[str, ...]]
 
     def __init_subclass__(cls, **keywords: Any) -> None:
+        utilities, derived = ("utilities", "deviation_utilities"), ("total_gain", "exact_regrets")
         for name in ("plan_payoffs", "payoff_bounds"):
-            shortcuts = "scaled_payoffs", "deviation_utilities", "total_gain", "exact_regrets"
-            honour(cls, name, AbstractFiniteGame, *shortcuts)
-        for name in ("utilities", "deviation_utilities"):
+            honour(cls, name, AbstractFiniteGame, "scaled_payoffs")
+            # With other utilities, the formulas of this class describe another game.
+            if any(overridden_bases(cls, method) for method in utilities):
+                honour(cls, name, AbstractGame, "best_responses", *derived)
+            else:
+                honour(cls, name, AbstractFiniteGame, "deviation_utilities", *derived)
+        for name in utilities:
             honour(cls, name, AbstractGame, "best_responses", "exact_regrets")
         super().__init_subclass__(**keywords)
 

@@ -13,7 +13,7 @@ from eqgames.comparison.compare import NAMED_METRICS
 from eqgames.comparison.performance import mean_and_error, metric_label
 from eqgames.comparison.report import Comparison
 from eqgames.core.checks import checked, choice
-from eqgames.core.result import Result
+from eqgames.core.result import is_failure
 from eqgames.metrics.registry import GAP_METRICS
 from eqgames.plots.canvas import Solutions, axes, by_name, legend, recorded, text
 from eqgames.plots.styles import styles
@@ -140,7 +140,7 @@ def _curve(solution: Solution, metric: str, against: str) -> _Curve:
     if getattr(solution.history[metric], "shape", None) != solution.history.steps.shape:
         raise ValueError(f"`metric` must be one number a record, and {metric!r} is not.")
     values = recorded(solution, solution.history[metric])
-    diverged = recorded(solution, solution.result) > Result.CONVERGED
+    diverged = is_failure(recorded(solution, solution.result))
     # A failed trial repeats its last finite record, which must not pass for a plateau.
     ended = diverged[:, None] & (steps == steps[:, -1:])
     ended[:, 0] = False

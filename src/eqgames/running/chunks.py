@@ -67,12 +67,10 @@ class _Chunks:
         history = swap_leading_axes(stored.history) if run.trials.number.ndim else stored.history
         first = eqx.filter_eval_shape(take, row, 0)
         checkpoint.check_fit((stored.state, take(history, 0)), (run.trials, first))
-        run = dataclasses.replace(
-            run,
-            trials=fill_by_name(stored.state, run.trials),
-            gap=fill_by_name(stored.gap, run.gap),
-            position=jnp.int32(position),
-        )
+        trials, gap = fill_by_name(stored.state, run.trials), fill_by_name(stored.gap, run.gap)
+        if position == self._job.schedule.steps:  # The first release stored a solver's own claim.
+            trials = dataclasses.replace(trials, result=self._job.judge.verdict(gap, trials.result))
+        run = dataclasses.replace(run, trials=trials, gap=gap, position=jnp.int32(position))
         self._run, self.position = self._placement.scatter(run), position
         self._pieces = [jax.device_get(fill_by_name(history, row))]
 

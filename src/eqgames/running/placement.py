@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -37,18 +37,21 @@ class Placement:
     mesh: Mesh | None
     together: int
     """How many trials one device steps at once."""
+    _proceed: ClassVar[Any] = staticmethod(proceed)
 
     def prepare(self, job: Job) -> Job:
         """The job as `proceed` and `measure` take it."""
-        return job
+        return self._on_devices(job)
 
     def scatter(self, run: Run) -> Run:
         """The run as `proceed` and `measure` take it."""
-        return run
+        return self._on_devices(run)
 
     def proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
         """The loop's `proceed`. The history comes back whole."""
-        return compiler_for(job.game, self.together, (job, run))(proceed, job, run, until, rows)
+        call = compiler_for(job.game, self.together, (job, run))
+        run, history = call(self._proceed, job, run, until, rows)
+        return run, self._on_host(history)
 
     def measure(self, job: Job, run: Run) -> Run:
         """The run with a current gap."""
@@ -56,7 +59,7 @@ class Placement:
 
     def gather(self, run: Run) -> Run:
         """The whole run, in every process."""
-        return run
+        return self._on_host(self._on_devices(run))
 
     @property
     def spans_processes(self) -> bool:
@@ -100,20 +103,12 @@ class _TrialsInBlocks(Placement):
     trials: int
     blocks: int
 
-    def prepare(self, job: Job) -> Job:
-        return self._on_devices(job)
-
     @eqx.filter_jit
     def scatter(self, run: Run) -> Run:
         rows = np.minimum(np.arange(self.blocks * self.together), self.trials - 1)
         rows = rows.reshape(self.blocks, self.together)
         blocks = map_arrays(lambda x: x[rows] if x.ndim else jnp.full(self.blocks, x), run)
         return self._on_devices(blocks, _AXIS)
-
-    def proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
-        call = compiler_for(job.game, self.together, (job, run))
-        run, history = call(self._proceed, job, run, until, rows)
-        return run, self._on_host(history)
 
     @eqx.filter_jit
     def _proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
@@ -160,19 +155,9 @@ class _MembersAcrossDevices(Placement):
         sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
         return self._on_devices(share_out_members(job, sharding))
 
-    def scatter(self, run: Run) -> Run:
-        return self._on_devices(run)
-
-    def proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
-        run, history = self._proceed(job, run, until, rows)
-        return run, self._on_host(history)
-
     @eqx.filter_jit
     def _proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
         return self._on_devices(proceed(job, run, until, rows))
-
-    def gather(self, run: Run) -> Run:
-        return self._on_host(self._on_devices(run))
 
 
 def place(

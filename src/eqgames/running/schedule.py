@@ -12,7 +12,7 @@ BEFORE_START = -1
 
 
 def _opaque(interval: int) -> Any:
-    # XLA would simplify some intervals away, and the other program may round a step differently.
+    # XLA would simplify some numbers away, and the other program may round a step differently.
     return jax.lax.optimization_barrier(jnp.int32(interval))
 
 
@@ -40,11 +40,11 @@ class Schedule:
 
     def records_at(self, position: Any) -> Any:
         """Whether a row is recorded at `position`."""
-        return (position % _opaque(self.record_every) == 0) | (position == self.steps)
+        return (position % _opaque(self.record_every) == 0) | (position == _opaque(self.steps))
 
     def checks_at(self, position: Any) -> Any:
         """Whether the tolerance is tested at `position`."""
-        return (position % _opaque(self.check_every) == 0) | (position == self.steps)
+        return (position % _opaque(self.check_every) == 0) | (position == _opaque(self.steps))
 
     def next_pause(self, position: Any, until: Any) -> Any:
         """The first pause after `position`, or `until` if that comes sooner."""

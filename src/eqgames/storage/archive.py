@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +32,14 @@ class SolutionFileError(ValueError):
 
 def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write beside `path` and then rename, so that a kill leaves the old file or the new one."""
-    with replacing(path) as file:
-        _write(file, header, arrays)
+    listed = {}
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            plain, listed[name] = _to_plain(array)
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, plain, allow_pickle=False)
+        whole = {"format": _FORMAT, "version": _VERSION, **header, "arrays": listed}
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(whole, allow_nan=False))
 
 
 def remove_partials(path: Path) -> None:
@@ -42,17 +48,6 @@ def remove_partials(path: Path) -> None:
     pattern = f"{glob.escape(target.name)}.{'[0-9a-f]' * 2 * TOKEN_BYTES}.partial"
     for partial in target.parent.glob(pattern):
         partial.unlink(missing_ok=True)
-
-
-def _write(file: BinaryIO, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    listed = {}
-    with zipfile.ZipFile(file, "w") as archive:
-        for name, array in arrays.items():
-            plain, listed[name] = _to_plain(array)
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                np.lib.format.write_array(entry, plain, allow_pickle=False)
-        whole = {"format": _FORMAT, "version": _VERSION, **header, "arrays": listed}
-        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(whole, allow_nan=False))
 
 
 def _to_plain(array: Any) -> tuple[np.ndarray, dict[str, str]]:

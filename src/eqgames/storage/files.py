@@ -83,7 +83,7 @@ def load_solution(path: str | os.PathLike, game: AbstractGame | None = None) -> 
     """
     source = Path(path).expanduser()
     header, arrays = read_archive(source)
-    if any(_is_too_wide(array) for array in arrays.values()):
+    if jnp.result_type(float) == np.float32 and any(x.dtype == np.float64 for x in arrays.values()):
         warnings.warn(
             f"{source} holds float64 values, which are now rounded to float32. To keep them, call "
             '`jax.config.update("jax_enable_x64", True)` first.',
@@ -91,10 +91,6 @@ def load_solution(path: str | os.PathLike, game: AbstractGame | None = None) -> 
         )
     solution = as_solution(source, header, arrays)
     return solution if game is None else _with_strategies(source, solution, check_game(game))
-
-
-def _is_too_wide(array: Any) -> bool:
-    return array.dtype == np.float64 and jnp.result_type(float) == np.float32
 
 
 def as_solution(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Solution:

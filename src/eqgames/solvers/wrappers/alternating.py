@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from eqgames.core.checks import checked
+from eqgames.core.result import is_failure
 from eqgames.core.trees import select, take, tile
 from eqgames.core.types import Index, Key, Profile, Tree
 from eqgames.games.base import AbstractGame
@@ -57,8 +58,9 @@ class Alternating(AbstractSolver):
         # A scan compiles the solver once, however many players there are.
         turns = (jnp.arange(len(profile)), states)
         end, (states, elapsed, results) = jax.lax.scan(turn, start, turns)
-        first_failure = results[(results != 0).argmax()]
-        return Step(*eqx.combine((end, states), rest), elapsed.mean(), first_failure)
+        failed = is_failure(results)  # One player's request to stop must not hide these.
+        result = jnp.where(failed.any(), results[failed.argmax()], results.max())
+        return Step(*eqx.combine((end, states), rest), elapsed.mean(), result)
 
     def answer(self, game: AbstractGame, profile: Profile, state: Tree) -> Profile:
         answers = _for_each_copy(self.solver.answer, game, profile, state)

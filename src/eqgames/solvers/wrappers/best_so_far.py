@@ -97,7 +97,7 @@ class BestSoFar(AbstractWrapper):
             return select(score <= state.score, (candidate, score), kept)
 
         every = self._interval(game)
-        due = (index + 1) % every == 0
+        due = ((index + 1) % every == 0) | self.solver.should_stop(game, step.profile, step.state)
         best, score = compare() if every == 1 else branch(due, compare, lambda: kept)
         return Step(step.profile, BestState(step.state, best, score), step.elapsed, step.result)
 
