@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -37,7 +37,6 @@ class Placement:
     mesh: Mesh | None
     together: int
     """How many trials one device steps at once."""
-    _proceed: ClassVar[Any] = staticmethod(proceed)
 
     def prepare(self, job: Job) -> Job:
         """The job as `proceed` and `measure` take it."""
@@ -50,8 +49,11 @@ class Placement:
     def proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
         """The loop's `proceed`. The history comes back whole."""
         call = compiler_for(job.game, self.together, (job, run))
-        run, history = call(self._proceed, job, run, until, rows)
+        run, history = call(self._loop(), job, run, until, rows)
         return run, self._on_host(history)
+
+    def _loop(self) -> Callable[..., tuple[Run, History]]:
+        return proceed
 
     def measure(self, job: Job, run: Run) -> Run:
         """The run with a current gap."""
@@ -110,6 +112,9 @@ class _TrialsInBlocks(Placement):
         blocks = map_arrays(lambda x: x[rows] if x.ndim else jnp.full(self.blocks, x), run)
         return self._on_devices(blocks, _AXIS)
 
+    def _loop(self) -> Callable[..., tuple[Run, History]]:
+        return self._proceed
+
     @eqx.filter_jit
     def _proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
         run, history = self._each_block(lambda block: proceed(job, block, until, rows), run)
@@ -154,6 +159,9 @@ class _MembersAcrossDevices(Placement):
         assert self.mesh is not None
         sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
         return self._on_devices(share_out_members(job, sharding))
+
+    def _loop(self) -> Callable[..., tuple[Run, History]]:
+        return self._proceed
 
     @eqx.filter_jit
     def _proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
