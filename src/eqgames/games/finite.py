@@ -18,6 +18,9 @@ from eqgames.strategies.finite import AbstractFiniteStrategy
 Infoset = tuple[str, tuple[str, ...]]
 """An information set's name and the names of its actions."""
 
+MOST_DENSE_MOVES = 1024
+"""The side of the largest matrix that is worth factoring at every step."""
+
 
 class AbstractFiniteGame(AbstractGame):
     """A game whose utilities are linear in each player's realisation plan.
@@ -148,7 +151,7 @@ def count_moves(game: AbstractFiniteGame) -> int:
 def is_small(game: AbstractFiniteGame) -> bool:
     """Whether it pays to factor a matrix of moves x moves, and read each payoff once a move."""
     payoffs = sum(leaf.size for leaf in jax.tree.leaves(game) if eqx.is_inexact_array(leaf))
-    return (moves := count_moves(game)) <= 1024 and moves * payoffs <= 2**29
+    return (moves := count_moves(game)) <= MOST_DENSE_MOVES and moves * payoffs <= 2**29
 
 
 def to_unit_range(payoffs: Array) -> Array:

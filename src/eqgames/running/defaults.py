@@ -12,7 +12,7 @@ from eqgames.core.types import Key, Profile, Scalar
 from eqgames.dynamics.registry import get_dynamics
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
-from eqgames.games.finite import AbstractFiniteGame, count_moves, is_small
+from eqgames.games.finite import MOST_DENSE_MOVES, AbstractFiniteGame, count_moves, is_small
 from eqgames.games.kinds import default_for, register_kind
 from eqgames.metrics.defaults import action_tolerance, finite_tolerance, general_tolerance
 from eqgames.solvers.base import AbstractSolver
@@ -20,6 +20,7 @@ from eqgames.solvers.discrete import Discrete
 from eqgames.solvers.finite.logit_path import LogitPath
 from eqgames.solvers.finite.moves import Moves
 from eqgames.solvers.finite.regret_matching import RegretMatching
+from eqgames.solvers.finite.slopes import is_read_by_pairs
 from eqgames.solvers.particles.extragradient import ParticleExtragradient
 from eqgames.solvers.wrappers.best_so_far import BestSoFar
 from eqgames.strategies.continuous import Particles, Point
@@ -51,6 +52,12 @@ def _general_plan(game: AbstractGame) -> Plan:
 
 
 def _finite_plan(game: AbstractFiniteGame) -> Plan:
+    if not is_small(game) and is_read_by_pairs(game) and count_moves(game) <= MOST_DENSE_MOVES:
+        return Plan(LogitPath(), _STEPS)
+    return _first_finite_plan(game)
+
+
+def _first_finite_plan(game: AbstractFiniteGame) -> Plan:
     if is_small(game):
         return Plan(LogitPath(), 2_000 + 100 * count_moves(game))
     return Plan(BestSoFar(RegretMatching(), metric=_scaled_exploitability, every=100), _STEPS)
@@ -76,7 +83,7 @@ def default_plans(game: AbstractGame) -> Iterator[Plan]:
     """Today's plan, and then the first release's, with which its stored runs go on."""
     yield Plan(*(default_for(game, argument) for argument in Plan._fields))
     if isinstance(game, AbstractFiniteGame):
-        yield _finite_plan(game)._replace(tol=finite_tolerance(game))
+        yield _first_finite_plan(game)._replace(tol=finite_tolerance(game))
     elif isinstance(game, AbstractActionGame):
         yield _particle_plan(game)._replace(tol=action_tolerance(game))
     else:

@@ -1,5 +1,7 @@
 """Following logit equilibria from a prior to a Nash equilibrium."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,13 +16,15 @@ from eqgames.games.finite import AbstractFiniteGame
 from eqgames.games.kinds import of_kind
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.finite.continuation import Point, Tracker
-from eqgames.solvers.finite.moves import Moves
+from eqgames.solvers.finite.moves import Moves, Table
+from eqgames.solvers.finite.slopes import payoffs_near
 
 _LOOSE, _STRICT = 0.03, 0.002
 _LEAST_PRIOR = -20.0
 _LEAST_LOGIT = -1000.0
 _PERTURBATION = 4.0
-_LARGEST_ROUNDING = 0.5
+_LARGEST_ROUNDING = 0.005
+_NEAR_THE_END = 100.0
 _BEHIND_START = -1e-3
 _STEPS_PER_MOVE = 50
 
@@ -49,9 +53,10 @@ class LogitPath(AbstractSolver):
     is solved in sequence form.
 
     A step is one Newton iteration of a predictor and corrector, and costs the cube of the number
-    of moves. Each point found is polished by a Newton step on the Nash conditions, and the profile
-    is the least exploitable one so far. Where the path bifurcates, circles or runs out of
-    precision, it restarts from a perturbed prior.
+    of moves. The candidates are the points found and a Newton step on the Nash conditions from
+    each, and the profile is the least exploitable one so far. Once rounding limits $\lambda$, the
+    prior moves towards the point instead. Where the path bifurcates or circles, it restarts from
+    a perturbed prior.
 
     Example:
         ```python
@@ -76,10 +81,8 @@ class LogitPath(AbstractSolver):
         if state.prior.size:
             with jax.default_matmul_precision("highest"):
                 tracker = _follow(finite, moves, state)
-                candidates = jnp.stack([moves.logits(), moves.unpack(_polish(tracker))])
-                old, new = jax.vmap(lambda logits: moves.exploitability(finite, logits))(candidates)
-            profile = moves.with_logits(jnp.where(new < old, candidates[1], candidates[0]))
-            state = _go_on_or_restart(state, tracker)
+                profile = moves.with_logits(_best(finite, moves, state.tracker.guess, tracker))
+            state = _go_on_or_restart(_rebased(state, tracker))
         return Step(profile, state, jnp.ones(()), no_failure())
 
     def stats(self, game: AbstractGame, profile: Profile, state: PathState) -> dict[str, Array]:
@@ -92,12 +95,14 @@ class LogitPath(AbstractSolver):
 
 def _follow(game: AbstractFiniteGame, moves: Moves, state: PathState) -> Tracker:
     """Spend one Newton iteration on the path."""
+    tracker = state.tracker
+    payoffs_of = payoffs_near(game, moves, _plan(moves, tracker.guess))
 
     def residual(point: Point) -> tuple[Array, Array]:
         logits, rationality = moves.unpack(point[:-1]), point[-1]
         total = jax.nn.logsumexp(moves.masked(logits), axis=-1, keepdims=True)
         probs = jnp.exp(moves.masked(logits) - total)
-        payoffs = moves.payoffs(game, moves.plan(probs))
+        payoffs = payoffs_of(moves.plan(probs))
         excess = logits - total - moves.unpack(state.prior) - rationality * payoffs
         # Any weights give the same Newton step. These keep unplayed moves' rounding out of it.
         imbalance = moves.advantages(jax.lax.stop_gradient(probs), excess)
@@ -105,10 +110,34 @@ def _follow(game: AbstractFiniteGame, moves: Moves, state: PathState) -> Tracker
         value = moves.pack(imbalance / (1 + jnp.abs(rationality)) + total)
         return value, value
 
-    tracker = state.tracker
     jacobian, value = jax.jacfwd(residual, has_aux=True)(tracker.guess)
     # Loose corrections are fast and survive rounding; strict ones pass nearly singular stretches.
     return tracker.advance(value, jacobian, jnp.where(state.restarts % 2, _STRICT, _LOOSE))
+
+
+def _plan(moves: Moves, point: Point) -> Table:
+    return moves.plan(jax.nn.softmax(moves.masked(moves.unpack(point[:-1]))))
+
+
+def _best(game: AbstractFiniteGame, moves: Moves, guess: Point, tracker: Tracker) -> Table:
+    """The least exploitable of the profile and what the iteration at `guess` has found."""
+    old, polished = moves.logits(), moves.unpack(_polish(tracker))
+    # Early points are far from any tolerance, and stored runs go on as they would have.
+    on_path = jnp.where(guess[-1] > _NEAR_THE_END, _straight(moves, guess, tracker.anchor), old)
+    candidates = jnp.stack([old, polished, on_path])
+    gaps = jax.vmap(lambda logits: moves.exploitability(game, logits))(candidates)
+    return candidates[jnp.where(jnp.isnan(gaps), jnp.inf, gaps).argmin()]
+
+
+def _straight(moves: Moves, guess: Point, corrected: Point) -> Table:
+    """Logits after a correction that is made along a straight line in the plans.
+
+    Payoffs are linear in a plan, so this leaves a gap of about 1/λ. Made in the logits, the
+    correction would leave its own square, however large λ grew.
+    """
+    plan, change = jax.jvp(lambda point: _plan(moves, point), (guess,), (corrected - guess,))
+    played = plan + change > jnp.finfo(plan.dtype).eps ** 2
+    return jnp.where(played, jnp.log(jnp.where(played, plan + change, 1)), _LEAST_LOGIT)
 
 
 def _polish(tracker: Tracker) -> Array:
@@ -117,9 +146,23 @@ def _polish(tracker: Tracker) -> Array:
     return jnp.maximum(point[:-1] + point[-1] * tangent[:-1] / tangent[-1], _LEAST_LOGIT)
 
 
-def _go_on_or_restart(state: PathState, tracker: Tracker) -> PathState:
+def _rebased(state: PathState, tracker: Tracker) -> PathState:
+    """The state at `tracker`, with any λ that would magnify rounding too far moved to the prior.
+
+    The anchor lies on the new prior's path too, and following that is a proximal point step.
+    """
+    logits, rationality = tracker.anchor[:-1], tracker.anchor[-1]
+    largest = _LARGEST_ROUNDING / jnp.finfo(rationality.dtype).eps
+    excess = jnp.maximum(rationality - largest, 0)
+    prior = state.prior + excess / jnp.maximum(rationality, largest) * (logits - state.prior)
+    shift = jnp.append(jnp.zeros_like(logits), excess)
+    tracker = replace(tracker, anchor=tracker.anchor - shift, guess=tracker.guess - shift)
+    return replace(state, tracker=tracker, prior=prior)
+
+
+def _go_on_or_restart(state: PathState) -> PathState:
+    tracker = state.tracker
     rationality = tracker.anchor[-1]
-    exhausted = rationality * jnp.finfo(rationality.dtype).eps > _LARGEST_ROUNDING
     restarts = state.restarts + 1
     circling = state.age > _STEPS_PER_MOVE * state.prior.size * restarts
     # A Weyl sequence: it spreads the priors evenly, and compiles faster than a random draw.
@@ -128,7 +171,7 @@ def _go_on_or_restart(state: PathState, tracker: Tracker) -> PathState:
     prior = state.first_prior + _PERTURBATION * noise
     fresh = Tracker.start(jnp.append(prior, 0))
     return select(
-        tracker.is_stuck | (rationality < _BEHIND_START) | exhausted | circling,
+        tracker.is_stuck | (rationality < _BEHIND_START) | circling,
         PathState(fresh, state.first_prior, prior, restarts, jnp.zeros_like(state.age)),
         PathState(tracker, state.first_prior, state.prior, state.restarts, state.age + 1),
     )
