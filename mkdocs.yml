@@ -59,6 +59,7 @@ nav:
       - Composing solvers: composing.md
       - Parts of your own: extending.md
       - Continuous actions: continuous-actions.md
+      - Games with jumps: jumps.md
       - GANs: gans.md
       - Black-box games: black-box.md
       - Files and OpenSpiel: files.md

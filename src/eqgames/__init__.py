@@ -32,6 +32,13 @@ from eqgames.catalog.gans import (
     ring_gan as ring_gan,
     spiral_gan as spiral_gan,
 )
+from eqgames.catalog.jumps import (
+    all_pay as all_pay,
+    bertrand as bertrand,
+    hotelling as hotelling,
+    sales as sales,
+    sion_wolfe as sion_wolfe,
+)
 from eqgames.catalog.mnist import load_mnist as load_mnist
 from eqgames.catalog.registry import get_game as get_game
 from eqgames.catalog.saddle import saddle as saddle
@@ -118,20 +125,24 @@ from eqgames.solvers.base import (
     KeptAfterFailure as KeptAfterFailure,
     Step as Step,
 )
+from eqgames.solvers.cells.descent import CellDescent as CellDescent
 from eqgames.solvers.continuous import Continuous as Continuous
 from eqgames.solvers.discrete import Discrete as Discrete
 from eqgames.solvers.finite.logit_path import LogitPath as LogitPath
 from eqgames.solvers.finite.regret_matching import RegretMatching as RegretMatching
 from eqgames.solvers.flow import ode_term as ode_term
+from eqgames.solvers.newton.newton import Newton as Newton
 from eqgames.solvers.particles.extragradient import ParticleExtragradient as ParticleExtragradient
 from eqgames.solvers.wrappers.alternating import Alternating as Alternating
 from eqgames.solvers.wrappers.averaged import Averaged as Averaged
 from eqgames.solvers.wrappers.best_so_far import BestSoFar as BestSoFar
 from eqgames.solvers.wrappers.chain import Chain as Chain
+from eqgames.solvers.wrappers.polished import Polished as Polished
 from eqgames.storage.archive import SolutionFileError as SolutionFileError
 from eqgames.storage.files import load_solution as load_solution, save_solution as save_solution
 from eqgames.storage.solution import History as History, Solution as Solution
 from eqgames.strategies.base import AbstractStrategy as AbstractStrategy
+from eqgames.strategies.cells import Cells as Cells
 from eqgames.strategies.continuous import (
     AbstractContinuousStrategy as AbstractContinuousStrategy,
     ImplicitDensity as ImplicitDensity,

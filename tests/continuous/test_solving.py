@@ -45,7 +45,7 @@ def test_default_solver_solves_glicksberg_gross(float32):
     game = eqg.glicksberg_gross(strategy="particles")
     solution = eqg.solve(game, key=KEY)
     assert solution.result == eqg.Result.CONVERGED
-    assert solution.solver == "ParticleExtragradient"
+    assert solution.solver == "Polished(ParticleExtragradient, Newton, Newton)"
     (xs, ps), (ys, qs) = jax.device_get([s.support() for s in solution.profile])
     grid = np.linspace(0, 1, 2001)
     best = (glicksberg_gross(grid[:, None], ys) @ qs).max()

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import equinox as eqx
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
@@ -194,3 +195,14 @@ def test_only_the_plots_need_matplotlib():
     command = [sys.executable, "-c", f"{program}; import eqgames.plots"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.stdout == "imported\n" and "`plots` extra" in done.stderr
+
+
+def test_density_parts_the_atoms_from_the_rest():
+    probs = jnp.log(jnp.array([0.4, 0.6]))
+    strategy = eqg.Cells(jnp.array([0, 0.3]), probs, eqg.Box(0, 1), jnp.array([0, 0.6]))
+    ax = plots.density(strategy, bins=5)
+    np.testing.assert_allclose(ax.patches[0].get_data().values, [1, 1, 1, 0, 0], atol=0.01)
+    (stem,) = ax.figure.axes[-1].lines
+    np.testing.assert_allclose(stem.get_xydata(), [[0, 0], [0, 0.4]], atol=2e-3)
+    with pytest.raises(ValueError, match="one trial"):
+        plots.density(np.zeros(3))

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 
@@ -28,18 +27,9 @@ class SolvedGame(ContinuousGame):
         self.quantiles = quantiles
 
     def equilibrium_distance(self, profile: Profile, key: Key | None = None) -> Scalar:
-        """The sum over the players of the Wasserstein-1 distance; sampled, for a density."""
+        """The sum over the players of the Wasserstein-1 distance; an estimate, for a network."""
         levels = (jnp.arange(_DISTANCE_SAMPLES) + 0.5) / _DISTANCE_SAMPLES
-        keys = jr.split(jr.key(0) if key is None else key, len(profile))
-
-        def quantiles(strategy: Any, key: Key) -> Array:
-            if (support := strategy.support()) is None:
-                return jnp.sort(strategy.sample(key, _DISTANCE_SAMPLES))
-            actions, probs = support
-            order = jnp.argsort(actions)
-            return actions[order][jnp.searchsorted(jnp.cumsum(probs[order])[:-1], levels)]
-
-        found = jnp.stack([quantiles(*pair) for pair in zip(profile, keys, strict=True)])
+        found = jnp.stack([strategy.quantile(levels) for strategy in profile])
         return jnp.abs(found - self.quantiles(levels)).mean(axis=1).sum()
 
 

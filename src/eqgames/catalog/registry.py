@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from eqgames.catalog import continuous, finite, gans, saddle
+from eqgames.catalog import continuous, finite, gans, jumps, saddle
 from eqgames.core.checks import checked, choice
 from eqgames.games.base import AbstractGame
 
@@ -10,6 +10,7 @@ GAMES: dict[str, tuple[str, Callable[[], AbstractGame]]] = {
     **saddle.NAMED,
     **finite.NAMED,
     **continuous.NAMED,
+    **jumps.NAMED,
     **gans.NAMED,
 }
 """Each name's description and constructor."""

@@ -14,6 +14,7 @@ from eqgames.core.trees import trained
 from eqgames.core.types import Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame
+from eqgames.strategies.cells import Cells
 from eqgames.strategies.continuous import AbstractContinuousStrategy
 
 _SAMPLES = 4096
@@ -41,6 +42,11 @@ def _infosets(game: AbstractFiniteGame, player: int, probs: Any) -> list[dict[st
 def _summary(strategy: Tree) -> dict[str, Any]:
     if eqx.is_array(strategy):
         return {"action": strategy.tolist()}
+    if isinstance(strategy, Cells):
+        data = {"actions": strategy.positions, "probs": strategy.probs, "widths": strategy.widths}
+        if strategy.space.size == 1:
+            data["deciles"] = strategy.quantile(np.arange(1, 10) / 10)
+        return {name: x.tolist() for name, x in (data | {"mean": strategy.mean()}).items()}
     if isinstance(strategy, AbstractContinuousStrategy) and (support := strategy.support()):
         return {"actions": support[0].tolist(), "probs": support[1].tolist()}
     if hasattr(strategy, "sample"):
@@ -56,6 +62,10 @@ def strategy_lines(player: dict[str, Any]) -> Iterator[str]:
         yield from _infoset_lines(player["infosets"])
     elif "action" in player:
         yield f"  action {_numbers(player['action'])}"
+    elif "widths" in player:
+        yield f"  {len(player['probs'])} cells, with mean {_numbers(player['mean'])}"
+        if "deciles" in player:
+            yield "  deciles " + "  ".join(map(_numbers, player["deciles"]))
     elif "actions" in player:
         yield from _support_lines(np.array(player["actions"]), np.array(player["probs"]))
     elif "mean" in player:

@@ -10,26 +10,43 @@ import jax.numpy as jnp
 from eqgames.core.types import Tree
 
 
-def repeat(body: Callable[[Tree], Tree], carry: Tree, times: Any, *, at_most: int) -> Tree:
-    """Apply `body` to `carry`, a pytree of arrays, `times` times.
+def repeat(
+    body: Callable[[Tree], Tree],
+    carry: Tree,
+    times: Any,
+    *,
+    at_most: int,
+    until: Callable[[Tree], Any] | None = None,
+) -> Tree:
+    """Apply `body` to `carry`, a pytree of arrays, `times` times or `until` it is done.
 
     It runs as a while loop. Under differentiation it takes `at_most` masked turns.
     """
-    if isinstance(times, int):
+    if isinstance(times, int) and until is None:
         return jax.lax.fori_loop(0, times, lambda _, c: body(c), carry)
-    return _repeat(eqx.filter_closure_convert(body, carry), carry, times, at_most=at_most)
+    converted = eqx.filter_closure_convert(body, carry)
+    return _repeat(converted, carry, jnp.asarray(times), at_most=at_most, until=until)
+
+
+def _goes_on(index: Any, carry: Tree, times: Any, until: Any) -> Any:
+    return index < times if until is None else (index < times) & ~until(carry)
 
 
 @eqx.filter_custom_jvp
-def _repeat(body: Callable[[Tree], Tree], carry: Tree, times: Any, *, at_most: int) -> Tree:
-    return jax.lax.fori_loop(0, times, lambda _, c: body(c), carry)
+def _repeat(body: Any, carry: Tree, times: Any, *, at_most: int, until: Any) -> Tree:
+    return jax.lax.while_loop(
+        lambda pair: _goes_on(*pair, times, until),
+        lambda pair: (pair[0] + 1, body(pair[1])),
+        (jnp.zeros_like(times), carry),
+    )[1]
 
 
 @_repeat.def_jvp
-def _repeat_jvp(primals: tuple, tangents: tuple, *, at_most: int) -> tuple[Tree, Tree]:
+def _repeat_jvp(primals: tuple, tangents: tuple, *, at_most: int, until: Any) -> tuple[Tree, Tree]:
     def masked(body: Callable[[Tree], Tree], carry: Tree, times: Any) -> Tree:
         def turn(carry: Tree, index: Any) -> tuple[Tree, None]:
-            return jax.lax.cond(index < times, lambda c: body(c), lambda c: c, carry), None
+            going = _goes_on(index, carry, times, until)
+            return jax.lax.cond(going, lambda c: body(c), lambda c: c, carry), None
 
         return jax.lax.scan(jax.checkpoint(turn), carry, jnp.arange(at_most))[0]  # pyright: ignore
 

@@ -14,9 +14,11 @@ from jaxtyping import Array
 from eqgames.core.overrides import honour, overridden_bases
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
-from eqgames.games.scenarios import CHANCE, Factor, drawn, listed, product
+from eqgames.games.scenarios import CHANCE, Factor, drawn, has_levels, listed, product
 from eqgames.strategies.families import ParticleFamily
 from eqgames.strategies.spaces import AbstractSpace
+
+_LATTICE = 8192
 
 
 class AbstractActionGame(AbstractGame):
@@ -65,11 +67,19 @@ class AbstractActionGame(AbstractGame):
         """Whether utilities at profiles like this one are sampled, not exact."""
         return bool(self._sampled(profile))
 
-    def _keys(self, key: Key | None) -> Array:
+    def is_integrated(self, profile: Profile) -> bool:
+        """Whether all that is sampled comes from a lattice, which needs no key to be accurate."""
+        sampled = self._sampled(profile)
+        return bool(sampled) and all(i != CHANCE and has_levels(profile[i]) for i in sampled)
+
+    def _keys(self, profile: Profile, key: Key | None) -> Array:
         """One key for each player, and a last for the payoff."""
-        if key is None:
+        if key is None and not self.is_integrated(profile):
             raise ValueError("This game's utilities are sampled: pass a `key`.")
-        return jr.split(key, len(self.spaces) + 1)
+        return jr.split(jr.key(0) if key is None else key, len(self.spaces) + 1)
+
+    def _draws(self, profile: Profile) -> int:
+        return max(self.batch_size, _LATTICE * self.is_integrated(profile))
 
     def _scenarios(self, profile: Profile, key: Key | None, n: int, without: int | None) -> Factor:
         """The joint actions of all players, or of all but one."""
@@ -77,7 +87,9 @@ class AbstractActionGame(AbstractGame):
         players = [i for i in range(len(profile)) if i != without and i not in sampled]
         factors = [listed(profile, i) for i in players]
         if sampled:
-            factors.append(drawn(profile, [i for i in sampled if i != without], self._keys(key), n))
+            factors.append(
+                drawn(profile, [i for i in sampled if i != without], self._keys(profile, key), n)
+            )
         return product(factors)
 
     def _expect(self, values: dict[int, Array], weights: Array) -> list[Scalar]:
@@ -86,7 +98,7 @@ class AbstractActionGame(AbstractGame):
         return [(weights.astype(column.dtype) * column).sum() for column in payoffs]
 
     def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
-        return jnp.stack(self._expect(*self._scenarios(profile, key, self.batch_size, None)))
+        return jnp.stack(self._expect(*self._scenarios(profile, key, self._draws(profile), None)))
 
     def deviation_utilities(
         self, profile: Profile, deviations: Profile, key: Key | None = None
@@ -100,7 +112,7 @@ class AbstractActionGame(AbstractGame):
 
         The rivals' actions are drawn once, `batch_size` times if that is given.
         """
-        n = batch_size or self.batch_size
+        n = batch_size or self._draws(profile)
         rivals = [self._scenarios(profile, key, n, player) for player in range(len(profile))]
 
         def utility(player: int, deviations: Profile) -> Scalar:
@@ -113,7 +125,7 @@ class AbstractActionGame(AbstractGame):
 
                 return (support[1] * jax.vmap(value)(support[0])).sum()
 
-            own = drawn(deviations, [player], self._keys(key), n)
+            own = drawn(deviations, [player], self._keys(deviations, key), n)
             if self.is_sampled(profile):  # Each of the player's draws meets one of the rivals'.
                 own = product([Factor({}, jnp.full(len(weights) // n, float(n))), own])
                 return self._expect(values | own.values, weights * own.weights)[player]

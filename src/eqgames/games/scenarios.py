@@ -1,14 +1,16 @@
 """Weighted joint actions, over which a sum gives an expectation or an unbiased sample of it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array
 
+from eqgames.core.lattice import lattice, shift_of
 from eqgames.core.types import Profile
+from eqgames.strategies.continuous import AbstractContinuousStrategy
 
 
 class Factor(NamedTuple):
@@ -29,6 +31,11 @@ def listed(profile: Profile, player: int) -> Factor:
     return Factor({player: actions}, probs)
 
 
+def has_levels(strategy: Any) -> bool:
+    """Whether a strategy can be integrated over a lattice."""
+    return type(strategy).at_levels is not AbstractContinuousStrategy.at_levels
+
+
 def drawn(profile: Profile, players: list[int], keys: Array, n: int) -> Factor:
     """`n` joint draws by `players`, each with their own entry of `keys`."""
     values, log_probs = {}, []
@@ -36,7 +43,13 @@ def drawn(profile: Profile, players: list[int], keys: Array, n: int) -> Factor:
         if player == CHANCE:
             values[player] = jr.split(keys[player], n)
             continue
-        values[player], log_prob = profile[player].draw(keys[player], n)
+        strategy, key = profile[player], keys[player]
+        if has_levels(strategy):
+            # A lattice, shifted at random so that each point is a fair draw.
+            levels = (lattice(n, len(profile))[player] / n + shift_of(key)) % 1
+            values[player], log_prob = strategy.at_levels(levels)
+        else:
+            values[player], log_prob = strategy.draw(key, n)
         log_probs += [] if log_prob is None else [log_prob]
     if not log_probs:
         return Factor(values, jnp.full(n, 1 / n))

@@ -10,6 +10,7 @@ import jax.random as jr
 from eqgames.core.trees import is_shaped
 from eqgames.core.types import Profile
 from eqgames.games.base import AbstractGame
+from eqgames.strategies.cells import Cells, cells_like
 
 
 # Jitted so that their traces are cached.
@@ -74,6 +75,8 @@ def fit_profile(name: str, profile: Any, template: Profile) -> tuple[Profile, tu
 
     fitted = []
     for player, (expected, strategy) in enumerate(zip(template, profile, strict=True)):
+        if isinstance(strategy, Cells):
+            expected = cells_like(expected, strategy.logits.shape[-1])
         if not is_shaped(expected) and jax.tree.structure(strategy) != jax.tree.structure(expected):
             raise ValueError(
                 f"`{name}[{player}]` does not fit the game: it is a {type(strategy).__name__} "

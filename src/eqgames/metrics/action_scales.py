@@ -4,17 +4,18 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from eqgames.core.trees import replace
 from eqgames.core.types import Key, PerPlayer
 from eqgames.games.actions import AbstractActionGame
-from eqgames.metrics.action_search import Actions, is_differentiable
 from eqgames.tracing.dependence import may_depend
+from eqgames.tracing.jumps import may_jump
+
+Actions = tuple[Array, ...]
 
 _PROBES = 256
 _OUTLIERS = 2  # Left out of a range, since a payoff may have a pole.
-_NUDGE = 1e-3
 
 
 def _probes(game: AbstractActionGame, seed: int = 0) -> tuple[Actions, Array]:
@@ -34,12 +35,17 @@ def _alone(game: AbstractActionGame, actions: Actions, own: Actions, key: Key) -
     )
 
 
-def payoff_ranges(game: AbstractActionGame) -> PerPlayer:
-    """How much each player's own action can change their payoff; 1 if no change is seen."""
+def _changes(game: AbstractActionGame) -> Float[Array, "players probes"]:
+    """How much a player's payoff changes when they alone move from one probe to another."""
     (here, keys), (there, _) = _probes(game), _probes(game, seed=1)
     changed = jax.vmap(lambda *probe: _alone(game, *probe))(here, there, keys)
     changes = jnp.abs(changed.T - jnp.stack(jax.vmap(game.action_payoffs)(here, keys)))
-    largest, _ = jax.lax.top_k(jnp.where(jnp.isfinite(changes), changes, 0), _OUTLIERS + 1)
+    return jnp.where(jnp.isfinite(changes), changes, 0)
+
+
+def payoff_ranges(game: AbstractActionGame) -> PerPlayer:
+    """How much each player's own action can change their payoff; 1 if no change is seen."""
+    largest, _ = jax.lax.top_k(_changes(game), _OUTLIERS + 1)
     full, trimmed = largest[:, 0], largest[:, -1]
     return jnp.where(trimmed > 0, trimmed, jnp.where(full > 0, full, 1))
 
@@ -50,21 +56,22 @@ def reads_own_action(game: AbstractActionGame) -> Bool[np.ndarray, " players"]:
     return may_depend(lambda own: _alone(game, here, own, jr.key(0)), here)
 
 
-def has_slope(game: AbstractActionGame) -> Bool[Array, " players"]:
-    """Whether each player's payoff responds, anywhere, to a small change in their own action."""
-    here, keys = _probes(game)
-    if is_differentiable(game):
-        gradients = jax.vmap(jax.grad(lambda *probe: _alone(game, *probe).sum(), 1))(
-            here, here, keys
-        )
-        return jnp.stack([(jnp.abs(gradient) > 0).any() for gradient in gradients])
+def feels_own_action(game: AbstractActionGame) -> Bool[Array, " players"]:
+    """Whether each player's payoff is seen to change with their own action, anywhere."""
+    return (_changes(game) > 0).any(axis=1)
 
-    there, _ = _probes(game, seed=1)
 
-    def nudged(share: Array) -> Array:
-        own = tuple(a + share * (b - a) for a, b in zip(here, there, strict=True))
-        return jax.vmap(lambda *probe: _alone(game, *probe))(here, own, keys)
+def has_jumps(game: AbstractActionGame) -> bool:
+    """Whether the payoff compares, ranks or rounds anything that depends on the actions."""
+    actions = tuple(jax.ShapeDtypeStruct(s.shape, jnp.result_type(float)) for s in game.spaces)
+    return may_jump(lambda joint: game.action_payoffs(joint, jr.key(0)), actions)
 
-    # One short step may cross a jump. Four in a row that all change the payoff are on a slope.
-    changes = jnp.diff(jax.lax.map(nudged, _NUDGE * jnp.arange(5.0)), axis=0)
-    return (jnp.abs(changes) > 0).all(axis=0).any(axis=0)
+
+def is_differentiable(game: AbstractActionGame) -> bool:
+    """False for a payoff that JAX refuses to differentiate, such as a call out to a simulator."""
+    actions = tuple(jax.ShapeDtypeStruct(s.shape, jnp.result_type(float)) for s in game.spaces)
+    try:
+        jax.eval_shape(jax.grad(lambda a: sum(game.action_payoffs(a, jr.key(0)))), actions)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True

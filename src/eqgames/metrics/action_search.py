@@ -9,23 +9,25 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 
+from eqgames.core.lattice import shift_of
 from eqgames.core.trees import take
 from eqgames.core.types import Key, PerPlayer, Profile
 from eqgames.games.actions import AbstractActionGame
+from eqgames.metrics.action_scales import Actions, has_jumps, is_differentiable
+from eqgames.metrics.brinks import brinks
 from eqgames.metrics.climber import Climber, Layout, Vector, flatten
 from eqgames.strategies.continuous import AbstractContinuousStrategy, Point
 from eqgames.strategies.spaces import AbstractSpace
 
-Actions = tuple[Array, ...]
 Values = Callable[[Actions], PerPlayer]
 
 _NEARBY = 512
 _BEST_STARTS, _OWN_STARTS, _SCATTERED_STARTS = 8, 32, 24
 _STARTS = _BEST_STARTS + _OWN_STARTS + _SCATTERED_STARTS
 _FIRST_STEP = 0.02  # In widths of the space.
-_DRAWS_TO_CLIMB = 512
+_DRAWS_TO_CLIMB, _DRAWS_ON_A_LATTICE = 512, 4096
 _DRAWS_TO_CHOOSE = 32_768
-_UNCLIMBED = _OWN_STARTS + 64
+_UNCLIMBED, _BEST_UNCLIMBED = _OWN_STARTS + 64, 64
 
 
 def action_values(
@@ -51,41 +53,38 @@ def values_and_gradients(
     return evaluate
 
 
-def is_differentiable(game: AbstractActionGame) -> bool:
-    """False for a payoff that JAX refuses to differentiate, such as a call out to a simulator."""
-    actions = tuple(jax.ShapeDtypeStruct(s.shape, jnp.result_type(float)) for s in game.spaces)
-    try:
-        jax.eval_shape(jax.grad(lambda a: sum(game.action_payoffs(a, jr.key(0)))), actions)
-    except (ValueError, TypeError, NotImplementedError):
-        return False
-    return True
-
-
 def best_actions(
     game: AbstractActionGame, profile: Profile, key: Key, spread: int = 1024, steps: int = 60
 ) -> Actions:
     """The best action found for each player: screen many candidates, then climb from some."""
     noise_key, play_key, rival_key, choice_key = jr.split(key, 4)
-    values = action_values(game, profile, rival_key, _DRAWS_TO_CLIMB)
+    draws = _DRAWS_ON_A_LATTICE if game.is_integrated(profile) else _DRAWS_TO_CLIMB
+    values = action_values(game, profile, rival_key, draws)
     noises = _noise(game.spaces, _NEARBY + steps * _STARTS, noise_key)
     played = tuple(_in_play(strategy, play_key) for strategy in profile)
     candidates = [
         _candidates(space, own, played, noise[:_NEARBY], spread)
         for space, own, noise in zip(game.spaces, played, noises, strict=True)
     ]
+    if steps and has_jumps(game):
+        candidates = [
+            jnp.concatenate([x, brinks(game, i, played)]) for i, x in enumerate(candidates)
+        ]
     candidates = tuple(cycled(actions, max(map(len, candidates))) for actions in candidates)
     scores = _usable(jax.vmap(values)(candidates))
+    if not steps:
+        return tuple(actions[scores[:, i].argmax()] for i, actions in enumerate(candidates))
     starts = tuple(actions[_starts(scores[:, i])] for i, actions in enumerate(candidates))
-    evaluate = values_and_gradients(game, profile, rival_key, _DRAWS_TO_CLIMB)
-    ends, scores = _climb(game.spaces, evaluate, starts, tuple(n[_NEARBY:] for n in noises))
+    evaluate = values_and_gradients(game, profile, rival_key, draws)
+    ends, heights = _climb(game.spaces, evaluate, starts, tuple(n[_NEARBY:] for n in noises))
     if game.is_sampled(profile):
         # Near an equilibrium the noise of the draws is all there is to climb, and every start
         # may end on one false hill. So choose on more draws, and among unclimbed actions too.
-        pairs = zip(ends, candidates, strict=True)
-        ends = tuple(jnp.concatenate([end, actions[:_UNCLIMBED]]) for end, actions in pairs)
+        parts = zip(ends, candidates, jax.lax.top_k(scores.T, _BEST_UNCLIMBED)[1], strict=True)
+        ends = tuple(jnp.concatenate([end, x[:_UNCLIMBED], x[best]]) for end, x, best in parts)
         fresh = action_values(game, profile, choice_key, _DRAWS_TO_CHOOSE)
-        scores = _usable(jax.lax.map(fresh, ends, batch_size=8))
-    return tuple(actions[scores[:, i].argmax()] for i, actions in enumerate(ends))
+        heights = _usable(jax.lax.map(fresh, ends, batch_size=8))
+    return tuple(actions[heights[:, i].argmax()] for i, actions in enumerate(ends))
 
 
 def _usable(scores: Array) -> Array:
@@ -115,7 +114,8 @@ def _noise(spaces: tuple[AbstractSpace, ...], rows: int, key: Key) -> Actions:
 def _in_play(strategy: AbstractContinuousStrategy, key: Key) -> Array:
     """Some of the actions that a strategy plays: the likeliest, where they can be listed."""
     if (support := strategy.support()) is None:
-        return strategy.draw(key, _OWN_STARTS)[0]
+        levels = (jnp.arange(_OWN_STARTS) + shift_of(key)) / _OWN_STARTS
+        return (strategy.at_levels(levels) or strategy.draw(key, _OWN_STARTS))[0]
     actions, probs = support
     if len(actions) > _OWN_STARTS:
         return actions[jax.lax.top_k(probs, _OWN_STARTS)[1]]

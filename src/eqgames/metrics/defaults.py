@@ -13,13 +13,14 @@ from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame, is_small
 from eqgames.games.kinds import register_kind
-from eqgames.metrics.action_scales import payoff_ranges
+from eqgames.metrics.action_scales import has_jumps, payoff_ranges
 from eqgames.metrics.ascent import AscentEstimator
 from eqgames.metrics.base import AbstractEstimator, ExactEstimator, has_exact_regrets
 from eqgames.metrics.search import SearchEstimator
-from eqgames.strategies.continuous import Point
+from eqgames.strategies.continuous import Particles, Point
 
 _SAMPLED_PROFILES = 16
+_MOST_PLAYERS, _MOST_DIMENSIONS = 8, 8
 
 
 @eqx.filter_jit
@@ -52,6 +53,25 @@ def action_tolerance(game: AbstractActionGame) -> PerPlayer:
     return (2.5e-3 if game.is_sampled(profile) else if_exact) * payoff_ranges(stop_gradient(game))
 
 
+def suits_cells(game: AbstractActionGame) -> bool:
+    """Whether the players may mix, in few dimensions, over a payoff that can jump."""
+    profile = eqx.filter_eval_shape(game.init, jr.key(0))
+    small = len(profile) <= _MOST_PLAYERS and all(s.size <= _MOST_DIMENSIONS for s in game.spaces)
+    return small and all(isinstance(s, Particles) for s in profile) and has_jumps(game)
+
+
+def _tolerance_over_spaces(game: AbstractActionGame) -> PerPlayer:
+    if not suits_cells(game) or game.is_random():
+        return action_tolerance(game)
+    return _tolerance_of_cells(game)
+
+
+@eqx.filter_jit
+def _tolerance_of_cells(game: AbstractActionGame) -> PerPlayer:
+    simple = len(game.spaces) <= 2 and all(space.size == 1 for space in game.spaces)
+    return (2e-4 if simple else 1e-3) * payoff_ranges(stop_gradient(game))
+
+
 def _exact_or(estimator: AbstractEstimator, game: AbstractGame) -> AbstractEstimator:
     return ExactEstimator() if has_exact_regrets(game) else estimator
 
@@ -59,5 +79,5 @@ def _exact_or(estimator: AbstractEstimator, game: AbstractGame) -> AbstractEstim
 register_kind(AbstractGame, estimator=partial(_exact_or, AscentEstimator()), tol=general_tolerance)
 register_kind(AbstractFiniteGame, tol=finite_tolerance)
 register_kind(
-    AbstractActionGame, estimator=partial(_exact_or, SearchEstimator()), tol=action_tolerance
+    AbstractActionGame, estimator=partial(_exact_or, SearchEstimator()), tol=_tolerance_over_spaces
 )

@@ -11,7 +11,7 @@ from eqgames.core.types import Count, Key, PerPlayer, Profile
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.kinds import of_kind
-from eqgames.metrics.action_scales import has_slope, payoff_ranges, reads_own_action
+from eqgames.metrics.action_scales import feels_own_action, payoff_ranges, reads_own_action
 from eqgames.metrics.action_search import best_actions
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.gap import Gap
@@ -24,12 +24,13 @@ _CLEAR_GAIN = 0.01  # As a share of the payoff's range.
 class SearchEstimator(AbstractEstimator):
     """Searches each player's space for their best single action, in an `AbstractActionGame`.
 
-    It screens many actions, climbs from some, and scores the best on draws that the search never
+    It screens many actions, those on both sides of the payoff's jumps among them. It climbs from
+    some, and scores the best on draws that the search never
     saw. The regrets are estimates of a lower bound.
 
     Args:
         candidates: The actions spread over each space, beside those in play and near them.
-        steps: The length of each climb.
+        steps: The length of each climb. With 0 it only screens, which compiles sooner.
         samples: The draws that score the best action, where utilities are sampled.
     """
 
@@ -42,7 +43,7 @@ class SearchEstimator(AbstractEstimator):
         self, *, candidates: Count = 1024, steps: Count = 60, samples: Count = 131_072
     ) -> None:
         self.candidates = count("candidates", candidates)
-        self.steps = count("steps", steps)
+        self.steps = count("steps", steps, minimum=0)
         self.samples = count("samples", samples, minimum=_BATCHES)
 
     def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
@@ -62,8 +63,10 @@ class SearchEstimator(AbstractEstimator):
         else:
             gain = gains(score_key)
             errors = jnp.zeros_like(gain)
-        # With no slope to follow, a search can miss a narrow win. It may then refute an
-        # equilibrium, but never confirm one.
+        # Where a payoff looks constant, all its wins are narrow and the search can miss them. It
+        # may then refute an equilibrium, but never confirm one.
         refuted = gain - 2 * errors > _CLEAR_GAIN * payoff_ranges(fixed_game)
-        informative = (has_slope(fixed_game) | ~reads_own_action(fixed_game)).all() | refuted.any()
+        informative = (
+            feels_own_action(fixed_game) | ~reads_own_action(fixed_game)
+        ).all() | refuted.any()
         return Gap(jnp.maximum(gain, 0), errors, informative)

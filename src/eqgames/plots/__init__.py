@@ -9,13 +9,14 @@ from eqgames.core.checks import import_extra
 import_extra("matplotlib", "plots")
 
 from eqgames.plots.curves import convergence, distance_to_flow
-from eqgames.plots.distributions import cdf, images, samples
+from eqgames.plots.distributions import cdf, density, images, samples
 from eqgames.plots.paths import discrete_and_flow, simplex, trajectories, vector_field
 from eqgames.plots.styles import style
 
 __all__ = [
     "cdf",
     "convergence",
+    "density",
     "discrete_and_flow",
     "distance_to_flow",
     "images",

@@ -11,6 +11,10 @@ from eqgames.core.checks import checked, count, real_array
 from eqgames.core.types import Count
 from eqgames.plots.canvas import axes, by_name, legend, text
 from eqgames.plots.styles import BLUE, GREY, styles
+from eqgames.strategies.continuous import AbstractContinuousStrategy
+from eqgames.strategies.spaces import Box
+
+_LEVELS = 20_000
 
 
 @checked
@@ -48,6 +52,64 @@ def cdf(
     ax.set(xlabel="action", ylabel="cumulative probability (from samples)")
     legend(ax)
     return ax
+
+
+@checked
+def density(strategies: Any, *, bins: Count = 50, ax: Axes | None = None) -> Axes:
+    """The density of strategies over numbers, with each atom as a stem that shows its probability.
+
+    An atom is 2% or more of the probability within a thousandth of the space. Its stem is drawn
+    against the right-hand axis.
+
+    Args:
+        strategies: A strategy of one trial, or a dict of them by name.
+        bins: The number of steps in each density.
+        ax: The axes to draw on.
+    """
+    named, levels = by_name("strategies", strategies), (np.arange(_LEVELS) + 0.5) / _LEVELS
+    if not all(
+        isinstance(s, AbstractContinuousStrategy) and not s.batch_shape for s in named.values()
+    ):
+        raise ValueError(
+            "`strategies` must be those of one trial, as in `solution.best().profile`."
+        )
+    quantiles = {name: np.asarray(s.quantile(levels), float) for name, s in named.items()}
+    spaces = [s.space for s in named.values() if isinstance(getattr(s, "space", None), Box)]
+    seen = np.concatenate([*quantiles.values(), *(np.r_[s.low, s.high] for s in spaces)])
+    low, high = seen[np.isfinite(seen)].min(), seen[np.isfinite(seen)].max()
+    corners = np.linspace(low, high if high > low else low + 1, count("bins", bins) + 1)
+    ax = axes(ax)
+    stems = ax.twinx()
+    for name, look in styles(named).items():
+        atoms, rest = _atoms(quantiles[name], 1e-3 * np.ptp(corners))
+        heights = np.histogram(rest, corners)[0] / _LEVELS / np.diff(corners)
+        ax.stairs(heights, corners, label=text(name or "density"), **look)
+        for place, probability in atoms:
+            stems.plot(
+                [place] * 2, [0, probability], color=look["color"], marker="o", markevery=[1]
+            )
+    ax.set(
+        xlabel="action",
+        ylabel="density",
+        ylim=(0, max(1.3 * ax.get_ylim()[1], 1 / np.ptp(corners))),
+    )
+    stems.set(ylabel="probability of an atom", ylim=(0, 1.05))
+    stems.grid(False)
+    legend(ax)
+    return ax
+
+
+def _atoms(quantiles: np.ndarray, width: float) -> tuple[list[tuple[float, float]], np.ndarray]:
+    """The places and probabilities of the atoms, and the quantiles outside them."""
+    atoms = []
+    while len(quantiles):
+        counts = np.searchsorted(quantiles, quantiles + width, "right") - np.arange(len(quantiles))
+        first, size = counts.argmax(), counts.max()
+        if size < 0.02 * _LEVELS:
+            break
+        atoms.append((float(quantiles[first + size // 2]), float(size / _LEVELS)))
+        quantiles = np.delete(quantiles, np.s_[first : first + size])
+    return atoms, quantiles
 
 
 @checked

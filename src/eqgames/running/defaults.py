@@ -5,27 +5,40 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.random as jr
+import numpy as np
 import optax
+from jaxtyping import Array
 
 from eqgames.core.checks import checked
-from eqgames.core.types import Key, Profile, Scalar
+from eqgames.core.trees import is_shaped
+from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.dynamics.registry import get_dynamics
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.finite import MOST_DENSE_MOVES, AbstractFiniteGame, count_moves, is_small
 from eqgames.games.kinds import default_for, register_kind
-from eqgames.metrics.defaults import action_tolerance, finite_tolerance, general_tolerance
+from eqgames.metrics.defaults import (
+    action_tolerance,
+    finite_tolerance,
+    general_tolerance,
+    suits_cells,
+)
+from eqgames.metrics.search import SearchEstimator
 from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.cells.descent import CellDescent
 from eqgames.solvers.discrete import Discrete
 from eqgames.solvers.finite.logit_path import LogitPath
 from eqgames.solvers.finite.moves import Moves
 from eqgames.solvers.finite.regret_matching import RegretMatching
 from eqgames.solvers.finite.slopes import is_read_by_pairs
+from eqgames.solvers.newton.newton import Newton
 from eqgames.solvers.particles.extragradient import ParticleExtragradient
 from eqgames.solvers.wrappers.best_so_far import BestSoFar
+from eqgames.solvers.wrappers.polished import Polished
 from eqgames.strategies.continuous import Particles, Point
+from eqgames.tracing.dependence import may_depend
 
-_STEPS = 20_000
+_STEPS, _CELL_STEPS = 20_000, 30
 
 
 class Plan(NamedTuple):
@@ -69,14 +82,55 @@ def _particle_plan(game: AbstractActionGame) -> Plan:
     return Plan(_decaying_bre(3e-3, 1e-2), _STEPS, check_every=2_000)
 
 
+def _plan_over_spaces(game: AbstractActionGame) -> Plan:
+    plan, profile = _particle_plan(game), eqx.filter_eval_shape(game.init, jr.key(0))
+    if not isinstance(plan.solver, ParticleExtragradient):
+        return plan
+    polishers = [Newton(atoms=1)] if not game.is_random() and _has_curvature(game) else []
+    if suits_cells(game):
+        screening = SearchEstimator(steps=0)
+        return Plan(Polished(CellDescent(), polishers, estimator=screening), _CELL_STEPS)
+    if polishers and any(isinstance(strategy, Particles) for strategy in profile):
+        polishers.append(Newton())
+    return plan._replace(solver=Polished(plan.solver, polishers)) if polishers else plan
+
+
+def _plan_for_any_game(game: AbstractGame) -> Plan:
+    plan, profile = _general_plan(game), eqx.filter_eval_shape(game.init, jr.key(0))
+    if not (all(map(is_shaped, profile)) and _is_deterministic(game) and _has_curvature(game)):
+        return plan
+    return plan._replace(solver=Polished(plan.solver, [Newton()], every=plan.check_every))
+
+
+def _is_deterministic(game: AbstractGame) -> bool:
+    def utilities(seed: Array) -> PerPlayer:
+        return game.utilities(game.init(jr.key(0)), jr.key(seed.astype(int)))
+
+    return not may_depend(utilities, np.zeros(())).any()
+
+
+@eqx.filter_jit  # So that its trace is cached.
+def _start_newton(game: AbstractGame) -> Any:
+    return Newton(atoms=1).init(game, game.init(jr.key(0)), jr.key(0))
+
+
+def _has_curvature(game: AbstractGame) -> bool:
+    """False if JAX refuses the second derivatives that Newton's method takes."""
+    try:
+        eqx.filter_eval_shape(_start_newton, game)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
+
+
 def _register(kind: type, plan: Any) -> None:
     parts = ("solver", "steps", "check_every")
     register_kind(kind, **{p: lambda game, p=p: getattr(plan(game), p) for p in parts})
 
 
-_register(AbstractGame, _general_plan)
+_register(AbstractGame, _plan_for_any_game)
 _register(AbstractFiniteGame, _finite_plan)
-_register(AbstractActionGame, _particle_plan)
+_register(AbstractActionGame, _plan_over_spaces)
 
 
 def default_plans(game: AbstractGame) -> Iterator[Plan]:

@@ -44,6 +44,9 @@ def stepper(
     traced, shapes, rest = eqx.filter_make_jaxpr(step_trial)(game, solver, one, one.number, key)
     constants = jax.tree.leaves(eqx.filter((game, solver), eqx.is_array))
 
+    # A solver that may overrun is a quick one, whose steps a test would slow.
+    until = None if solver.may_overrun() else lambda carry: (carry[1].result != 0).all()
+
     def step_one(index: Array, own: tuple[Trial, Key, Array | None]) -> Trial:
         trial, key, offset = own
         inputs = jax.tree.leaves((trial, index if offset is None else index + offset, key))
@@ -58,7 +61,7 @@ def stepper(
                 index, arrays = carry
                 return index + 1, over_trials(partial(step_one, index), (arrays, keys, offsets))
 
-            return repeat(step_all, (shared, arrays), steps, at_most=most)[1]
+            return repeat(step_all, (shared, arrays), steps, at_most=most, until=until)[1]
 
         def trials_last(*arrays: Tree) -> Trial:
             last = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arrays)

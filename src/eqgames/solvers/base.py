@@ -36,6 +36,10 @@ class Step(eqx.Module):
 class AbstractSolver(eqx.Module):
     """A rule for advancing one trial. `solve` adds trials, history and stopping."""
 
+    def start(self, game: AbstractGame, profile: Profile) -> Profile:
+        """The first iterate. Override it to work with another class of strategy than the game's."""
+        return profile
+
     @abc.abstractmethod
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> Tree:
         """The solver's state at the start."""
@@ -77,6 +81,9 @@ class AbstractWrapper(AbstractSolver):
     """A solver around one other, whose state it keeps as `state.inner`."""
 
     solver: eqx.AbstractVar[AbstractSolver]
+
+    def start(self, game: AbstractGame, profile: Profile) -> Profile:
+        return self.solver.start(game, profile)
 
     def check_interval(self) -> int:
         return self.solver.check_interval()

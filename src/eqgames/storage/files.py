@@ -25,6 +25,7 @@ from eqgames.games.validation import check_game
 from eqgames.metrics.gap import Gap
 from eqgames.storage.archive import SolutionFileError, read_archive, write_archive
 from eqgames.storage.solution import History, Solution, Trial
+from eqgames.strategies.cells import cells_like
 
 
 @checked
@@ -120,8 +121,15 @@ def _children(node: dict | tuple, names: list[str]) -> dict:
     return {name: by_name.get(name) for name in names}
 
 
+def _is_cells(stored: Any) -> bool:
+    return isinstance(stored, dict) and stored.keys() == {"positions", "logits", "widths"}
+
+
 def _with_strategies(path: Path, solution: Solution, template: Profile) -> Solution:
     axes = solution.result.ndim
+    sizes = [s["logits"].shape[-1] if _is_cells(s) else 0 for s in solution.profile]
+    if len(sizes) == len(template):
+        template = tuple(cells_like(t, n) if n else t for t, n in zip(template, sizes, strict=True))
     if reason := first_mismatch(solution.profile, template, leading=axes, dtypes=False):
         raise SolutionFileError(
             f"{path} holds a profile of another game: {reason}. Pass the game that was solved, "

@@ -1,19 +1,23 @@
 """Strategies over a continuum of actions: a point, weighted particles, an implicit density."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array, Float
 
-from eqgames.core.checks import checked, count
+from eqgames.core.checks import checked, count, is_traced, real_array
 from eqgames.core.overrides import honour
 from eqgames.core.types import Count, Key, Self
 from eqgames.strategies.base import AbstractStrategy
 from eqgames.strategies.spaces import AbstractSpace
+
+_DRAWS = 65_536
 
 
 class AbstractContinuousStrategy(AbstractStrategy):
@@ -22,7 +26,7 @@ class AbstractContinuousStrategy(AbstractStrategy):
     def __init_subclass__(cls, **keywords: Any) -> None:
         if "sample" in vars(cls):
             raise TypeError(f"Games never call `{cls.__name__}.sample`: override `draw` instead.")
-        honour(cls, "draw", AbstractContinuousStrategy, "support")
+        honour(cls, "draw", AbstractContinuousStrategy, "support", "at_levels")
         super().__init_subclass__(**keywords)
 
     @property
@@ -41,17 +45,84 @@ class AbstractContinuousStrategy(AbstractStrategy):
         """The actions and their probabilities, for exact sums; None if they are infinitely many."""
         return None
 
+    def at_levels(self, levels: Float[Array, " n"]) -> tuple[Array, Array | None] | None:
+        """`draw` as a function of uniform numbers in [0, 1), or None if it is not offered.
+
+        Games then integrate over a lattice, whose error falls far faster than that of random draws.
+        """
+        return None
+
     @checked
     def sample(self, key: Key, n: Count) -> Array:
         """`n` independent actions, with shape `(n, *space.shape)` after any trials axis."""
         n = count("n", n, minimum=0)
+        return for_each_strategy(lambda strategy: strategy.draw(key, n)[0], self)
 
-        def actions(strategy: AbstractContinuousStrategy) -> Array:
-            return strategy.draw(key, n)[0]
+    def mean(self) -> Array:
+        """The mean action. Like `cdf` and `quantile`, it is an estimate for a network."""
+        return for_each_strategy(lambda s: jnp.tensordot(*weighted_actions(s)[::-1], axes=1), self)
 
-        for _ in self.batch_shape:
-            actions = eqx.filter_vmap(actions)
-        return actions(self)
+    def cdf(self, t: Any) -> Array:
+        """The probability of an action of at most `t`, shaped like `t` after any trials axis."""
+        points = jnp.asarray(t, float)
+
+        def cdf(strategy: AbstractContinuousStrategy) -> Array:
+            actions, totals = _ladder(strategy, "cdf")
+            return jnp.pad(totals, (1, 0))[jnp.searchsorted(actions, points, side="right")]
+
+        return for_each_strategy(cdf, self)
+
+    def quantile(self, q: Any) -> Array:
+        """The least action whose `cdf` reaches `q`, shaped like `q` after any trials axis."""
+        levels = as_levels(q)
+
+        def quantile(strategy: AbstractContinuousStrategy) -> Array:
+            actions, totals = _ladder(strategy, "quantile")
+            return actions[jnp.searchsorted(totals[:-1], levels)]
+
+        return for_each_strategy(quantile, self)
+
+
+def for_each_strategy(function: Callable[[Any], Array], batch: AbstractContinuousStrategy) -> Array:
+    """`function` of each strategy along the leading axes."""
+    for _ in batch.batch_shape:
+        function = eqx.filter_vmap(function)
+    return function(batch)
+
+
+def weighted_actions(strategy: AbstractContinuousStrategy) -> tuple[Array, Array]:
+    """The support; or else many actions of equal weight, which are always the same."""
+    if (support := strategy.support()) is not None:
+        return support
+    levels = (jnp.arange(_DRAWS) + 0.5) / _DRAWS
+    actions, _ = strategy.at_levels(levels) or strategy.draw(jr.key(0), _DRAWS)
+    return actions, jnp.full(_DRAWS, 1 / _DRAWS, actions.dtype)
+
+
+def as_numbers(actions: Array, method: str) -> Float[Array, " n"]:
+    """One number for each action, or an error that names the method that needs that."""
+    if actions.size != len(actions):
+        raise ValueError(
+            f"`{method}` needs actions that are numbers, but these have shape {actions.shape[1:]}. "
+            "Use `mean`, or `sample` and pick a coordinate."
+        )
+    return actions.ravel()
+
+
+def as_levels(q: Any) -> Array:
+    """`q` as probabilities above 0, so that an action that is never played is no quantile."""
+    levels = real_array("q", q).astype(float)
+    if not is_traced(q) and not 0 <= np.min(q, initial=0) <= np.max(q, initial=0) <= 1:
+        raise ValueError(f"`q` must lie between 0 and 1, but is {q}.")
+    return jnp.maximum(levels, jnp.finfo(levels.dtype).tiny)
+
+
+def _ladder(strategy: AbstractContinuousStrategy, method: str) -> tuple[Array, Array]:
+    """The actions in order, and the probability up to each."""
+    actions, probs = weighted_actions(strategy)
+    actions, probs = jax.lax.sort_key_val(as_numbers(actions, method), probs)
+    totals = jnp.cumsum(probs)
+    return actions, totals / totals[-1]
 
 
 class Point(AbstractContinuousStrategy):

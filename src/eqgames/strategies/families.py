@@ -11,6 +11,7 @@ import numpy as np
 
 from eqgames.core.checks import checked, choice, count, is_traced, real_array
 from eqgames.core.types import Count, Key
+from eqgames.strategies.cells import with_atoms
 from eqgames.strategies.continuous import ImplicitDensity, Particles, Point
 from eqgames.strategies.finite import Mixed
 from eqgames.strategies.spaces import AbstractSpace
@@ -107,9 +108,4 @@ def playing(name: str, like: Any, actions: Any, probs: Any) -> Point | Particles
         raise ValueError(f"`{name}` lies outside the player's space, {space}.")
     mixed = Mixed(jnp.zeros(len(given)))
     logits = (mixed if probs is None else mixed.with_probs(probs)).logits
-    if isinstance(like, Point):
-        return Point(feasible[0], space)
-    # Spare particles double the given ones, which share their weight out.
-    copies = np.arange(room) % len(given)
-    shares = jnp.asarray(np.log(np.bincount(copies))[copies], logits.dtype)
-    return Particles(feasible[copies], logits[copies] - shares, space)
+    return with_atoms(like, feasible, logits)

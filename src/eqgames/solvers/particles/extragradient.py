@@ -18,7 +18,8 @@ from eqgames.games.kinds import of_kind
 from eqgames.metrics.action_scales import payoff_ranges
 from eqgames.metrics.action_search import best_actions, cycled, values_and_gradients
 from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.particles.swarm import Gradient, Swarm, as_particles
+from eqgames.solvers.particles.swarm import Gradient, Swarm
+from eqgames.strategies.cells import as_particles, with_atoms
 from eqgames.strategies.continuous import Particles, Point
 
 _SLOWEST_PACE, _FASTEST_PACE = 0.01, 10.0
@@ -115,7 +116,7 @@ class ParticleExtragradient(AbstractSolver):
         )
         moved, anchors, strides = zip(*swarms, strict=True)
         profile = tuple(
-            Point(new.positions[0], old.space) if isinstance(old, Point) else new
+            with_atoms(old, new.positions, new.logits)
             for old, new in zip(profile, moved, strict=True)
         )
         next_pace = jnp.clip(next_pace, _SLOWEST_PACE, _FASTEST_PACE)

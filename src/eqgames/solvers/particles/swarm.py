@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from eqgames.core.trees import select
 from eqgames.core.types import Scalar
-from eqgames.strategies.continuous import Particles, Point
+from eqgames.strategies.continuous import Particles
 
 _WEIGHT_STEP = 2.0
 _SHORTEST_STRIDE, _LONGEST_STRIDE = 1e-9, 0.1
@@ -33,13 +33,6 @@ class Gradient(NamedTuple):
 
 def _dot(a: Array, b: Array) -> Float[Array, " particles"]:
     return (a * b).sum(axis=tuple(range(1, a.ndim)))
-
-
-def as_particles(strategy: Point | Particles) -> Particles:
-    """A point is a single particle."""
-    if isinstance(strategy, Particles):
-        return strategy
-    return Particles(strategy.action[None], jnp.zeros(1, strategy.action.dtype), strategy.space)
 
 
 class Swarm(NamedTuple):

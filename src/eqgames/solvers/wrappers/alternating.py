@@ -39,6 +39,9 @@ class Alternating(AbstractSolver):
     def __init__(self, solver: AbstractSolver) -> None:
         self.solver = solver
 
+    def start(self, game: AbstractGame, profile: Profile) -> Profile:
+        return self.solver.start(game, profile)
+
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> Tree:
         return tile(self.solver.init(game, profile, key), len(profile))
 

@@ -1,0 +1,41 @@
+"""Points that cover the unit cube far more evenly than random ones."""
+
+import functools
+import math
+
+import jax.random as jr
+import numpy as np
+
+from eqgames.core.types import Key, Scalar
+
+_CANDIDATES = 96
+
+
+def shift_of(key: Key) -> Scalar:
+    """A uniform number in [0, 1), read from a freshly split key: drawing one is slow to compile."""
+    return (jr.key_data(key)[-1] >> 8).astype(float) / 2**24
+
+
+@functools.lru_cache(maxsize=32)
+def lattice(points: int, dimensions: int) -> np.ndarray:
+    """A rank-1 lattice, as whole numbers: each of its rows is a permutation of `range(points)`.
+
+    Each row's stride is the candidate that adds least to the worst-case error (Sloan and
+    Reztsov, 2002). Payoffs often jump where two actions are equal, so the differences of the rows
+    count too.
+    """
+    counts = np.arange(points)
+    rounded = (points * (np.arange(1, 8 * _CANDIDATES) * (5**0.5 - 1) / 2 % 1)).astype(int)
+    strides = [1, *[z for z in rounded.tolist() if math.gcd(z, points) == 1][:_CANDIDATES]]
+    rows = np.outer(strides, counts) % points
+    errors = 1 + 4 * ((rows / points) ** 2 - rows / points + 1 / 6)
+    chosen, so_far = [], np.ones(points)
+    for _ in range(dimensions):
+        coarseness = (
+            np.gcd(np.subtract.outer(strides, np.take(strides, np.array(chosen, int))), points)
+            / points
+        )
+        total = errors @ so_far / so_far.sum() + 4 * (coarseness**2).sum(axis=1)
+        chosen.append(int(total.argmin()) if chosen else 0)
+        so_far = so_far * errors[chosen[-1]]
+    return rows[chosen].astype(np.int32)
