@@ -46,6 +46,11 @@ class Gap(eqx.Module):
         """The sampling error of `exploitability`."""
         return jnp.sqrt((self.standard_errors**2).sum(axis=-1))
 
+    @property
+    def upper_bounds(self) -> Float[Array, "*batch players"]:
+        """What no regret exceeds: the regrets if `exact`, and infinite if only estimated."""
+        return self.regrets if self.exact else jnp.full_like(self.regrets, jnp.inf)
+
     def within(self, tol: Array) -> Bool[Array, "*batch"]:
         """Whether the gap is within `tol` even after adding two standard errors.
 
