@@ -53,6 +53,7 @@ nav:
       - Quick start: quick-start.md
       - Your own game: own-game.md
       - The default solver: default-solver.md
+      - Verdicts, fines and rounding: verdicts.md
       - Choosing a method: methods.md
       - Running a solver: solving.md
       - Continuous and discrete time: continuous-time.md

@@ -109,7 +109,9 @@ from eqgames.metrics.regrets import (
     measure_gap as measure_gap,
     regrets as regrets,
 )
+from eqgames.metrics.screening import ScreeningEstimator as ScreeningEstimator
 from eqgames.metrics.search import SearchEstimator as SearchEstimator
+from eqgames.metrics.tolerance import Tolerance as Tolerance
 from eqgames.metrics.wasserstein import wasserstein_distance as wasserstein_distance
 from eqgames.responders.ascent import AscentResponder as AscentResponder
 from eqgames.responders.base import AbstractResponder as AbstractResponder
@@ -133,6 +135,7 @@ from eqgames.solvers.finite.regret_matching import RegretMatching as RegretMatch
 from eqgames.solvers.flow import ode_term as ode_term
 from eqgames.solvers.newton.newton import Newton as Newton
 from eqgames.solvers.particles.extragradient import ParticleExtragradient as ParticleExtragradient
+from eqgames.solvers.replies import BestReplies as BestReplies
 from eqgames.solvers.wrappers.alternating import Alternating as Alternating
 from eqgames.solvers.wrappers.averaged import Averaged as Averaged
 from eqgames.solvers.wrappers.best_so_far import BestSoFar as BestSoFar

@@ -1,18 +1,16 @@
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
 import eqgames as eqg
-from eqgames.games.finite import to_unit_range
 from eqgames.solvers.finite.moves import Moves
 from tests.finite.games import ragged_tree
 
 
 def test_advantages_are_the_gradient_in_the_logits_over_the_plan():
     game = ragged_tree(0)
-    game = eqx.tree_at(lambda g: g.payoffs, game, to_unit_range(game.payoffs))
+    units = jnp.ones(len(game.player_names))
 
     @jax.jit
     def both():
@@ -21,8 +19,8 @@ def test_advantages_are_the_gradient_in_the_logits_over_the_plan():
         probs = jax.nn.softmax(moves.masked(moves.logits()))
         plan = moves.plan(probs)
         gradient = jax.grad(lambda y: game.deviation_utilities(profile, y).sum())(profile)
-        advantages = moves.advantages(probs, moves.payoffs(game, plan))
-        gaps = moves.exploitability(game, moves.logits()), eqg.exploitability(game, profile)
+        advantages = moves.advantages(probs, moves.payoffs(game, units, plan))
+        gaps = moves.exploitability(game, units, moves.logits()), eqg.exploitability(game, profile)
         return jnp.append(plan * advantages, gaps[0]), jnp.append(Moves(gradient).logits(), gaps[1])
 
     np.testing.assert_allclose(*both(), atol=1e-14)

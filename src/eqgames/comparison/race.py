@@ -59,7 +59,7 @@ class Race:
     ) -> Performance:
         """Run `solver`, measuring and calling `watch` at each of `records`, which rise from 0."""
         shared = self.game, solver, self.key
-        call = compiler_for(self.game, len(self.numbers), shared)
+        call = compiler_for(self.game, solver, len(self.numbers), shared)
 
         def go_on(trials: Trial, first_index: int, steps: int) -> tuple[Trial, Profile]:
             stretch = _int(first_index), _int(steps)

@@ -29,8 +29,8 @@ def count(name: str, value: Count, minimum: int = 1) -> int:
     return int(value)
 
 
-def real_array(name: str, value: Any) -> Array:
-    """`value` as a floating-point array, refusing ragged, complex and non-finite input."""
+def real_array(name: str, value: Any, *, infinite: bool = False) -> Array:
+    """`value` as a floating-point array, refusing what is ragged, complex or not finite."""
     try:
         given = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if given.dtype == object:  # Fractions, and integers past 64 bits.
@@ -49,7 +49,7 @@ def real_array(name: str, value: Any) -> Array:
     keep = floating and given.dtype.itemsize >= 4
     with np.errstate(over="ignore"):
         converted = given.astype(jax.dtypes.canonicalize_dtype(given.dtype if keep else float))
-    finite = np.isfinite(converted)
+    finite = np.isfinite(converted) | (infinite & np.isinf(given))
     if not finite.all():
         index = tuple(int(i) for i in np.unravel_index(finite.argmin(), finite.shape))
         place = f" at index {index}" if index else ""

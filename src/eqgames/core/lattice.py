@@ -3,17 +3,45 @@
 import functools
 import math
 
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jaxtyping import Array
 
 from eqgames.core.types import Key, Scalar
 
 _CANDIDATES = 96
+_MOST_GOLDEN = 6  # In more dimensions the strides grow alike, and random points do better.
 
 
 def shift_of(key: Key) -> Scalar:
     """A uniform number in [0, 1), read from a freshly split key: drawing one is slow to compile."""
     return (jr.key_data(key)[-1] >> 8).astype(float) / 2**24
+
+
+def scrambled(key: Key, n: int) -> Array:
+    """`n` keys from one, by a short hash. `jr.split` mixes better, but compiles a whole loop."""
+    data = jr.key_data(key)
+    salts = np.random.default_rng(0).integers(2**32, size=(n, len(data)), dtype=np.uint32)
+    bits = (data ^ (data[::-1] << 13))[None] + salts
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):  # MurmurHash3's last step.
+        bits = (bits ^ (bits >> shift)) * jnp.uint32(factor)
+    return jr.wrap_key_data(bits, impl=jr.key_impl(key))
+
+
+def golden_strides(dimensions: int) -> np.ndarray:
+    """Steps that spread most evenly over the unit cube: the golden ratio's kin (Roberts, 2018)."""
+    base = 2.0
+    for _ in range(40):
+        base = (1 + base) ** (1 / (dimensions + 1))
+    return base ** -np.arange(1.0, dimensions + 1)
+
+
+def even_sequence(points: int, dimensions: int) -> np.ndarray:
+    """Points in the unit cube, of which any first part covers it evenly."""
+    if dimensions > _MOST_GOLDEN:
+        return np.random.default_rng(0).random((points, dimensions))
+    return np.outer(np.arange(points), golden_strides(dimensions)) % 1
 
 
 @functools.lru_cache(maxsize=32)

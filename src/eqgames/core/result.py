@@ -28,6 +28,8 @@ class Result(enum.IntEnum):
     """The ODE solver could not finish a step."""
     STOPPED = 5
     """The solver asked to stop, and no gap was measured within a tolerance."""
+    IMPRECISE = 6
+    """The gap is as small as rounding lets one see, but rounding could hide more than `tol`."""
 
     @classmethod
     def _missing_(cls, value: object) -> "Result":
@@ -54,6 +56,8 @@ _MESSAGES = {
     "before it. Lower `dt`, loosen the controller, or use fixed steps.",
     Result.STOPPED: "The solver asked to stop, with no gap measured within a tolerance. "
     "Set `tol` to judge its answer, or pass `init=solution.profile` to another solver.",
+    Result.IMPRECISE: "Rounding could hide a gap above the tolerance. Use float64 "
+    "(JAX_ENABLE_X64=1), take any large offset out of the payoffs, or raise `tol`.",
 }
 
 

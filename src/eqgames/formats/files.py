@@ -103,11 +103,14 @@ def save_game(game: AbstractGame, path: str | os.PathLike) -> None:
 
 
 def _check_payoffs(game: NormalFormGame | ExtensiveFormGame) -> None:
-    """Refuse what JAX transformations can make of a game, and its constructor would not."""
+    """Refuse forbidden outcomes, and what JAX transformations can make of a game."""
     if is_traced(game):
         raise ValueError("`game` is being traced: save it outside `jit`, `vmap` and `grad`.")
     axes = 1 + len(game.player_names) if isinstance(game, NormalFormGame) else 2
     if game.payoffs.ndim != axes:
         raise ValueError("`game` is a batch of games: save them one at a time.")
     if not np.isfinite(game.payoffs).all():
-        raise ValueError("`game` has payoffs that are not finite, which no file can hold.")
+        raise ValueError(
+            "`game` has payoffs that are not finite, which Gambit's formats cannot hold. "
+            "Write a forbidden outcome as a large fine."
+        )

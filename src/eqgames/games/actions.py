@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array
 
+from eqgames.core.lattice import scrambled
 from eqgames.core.overrides import honour, overridden_bases
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
@@ -76,7 +77,8 @@ class AbstractActionGame(AbstractGame):
         """One key for each player, and a last for the payoff."""
         if key is None and not self.is_integrated(profile):
             raise ValueError("This game's utilities are sampled: pass a `key`.")
-        return jr.split(jr.key(0) if key is None else key, len(self.spaces) + 1)
+        split = scrambled if self.is_integrated(profile) else jr.split
+        return split(jr.key(0) if key is None else key, len(self.spaces) + 1)
 
     def _draws(self, profile: Profile) -> int:
         return max(self.batch_size, _LATTICE * self.is_integrated(profile))
@@ -95,7 +97,7 @@ class AbstractActionGame(AbstractGame):
     def _expect(self, values: dict[int, Array], weights: Array) -> list[Scalar]:
         actions = tuple(values[i] for i in range(len(self.spaces)))
         payoffs = jax.vmap(self.action_payoffs, axis_size=len(weights))(actions, values.get(CHANCE))
-        return [(weights.astype(column.dtype) * column).sum() for column in payoffs]
+        return [_weighted_sum(weights.astype(column.dtype), column) for column in payoffs]
 
     def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
         return jnp.stack(self._expect(*self._scenarios(profile, key, self._draws(profile), None)))
@@ -123,7 +125,7 @@ class AbstractActionGame(AbstractGame):
                     repeated = jnp.broadcast_to(action, (len(weights), *action.shape))
                     return self._expect(values | {player: repeated}, weights)[player]
 
-                return (support[1] * jax.vmap(value)(support[0])).sum()
+                return _weighted_sum(support[1], jax.vmap(value)(support[0]))
 
             own = drawn(deviations, [player], self._keys(deviations, key), n)
             if self.is_sampled(profile):  # Each of the player's draws meets one of the rivals'.
@@ -132,3 +134,8 @@ class AbstractActionGame(AbstractGame):
             return self._expect(*product([rivals[player], own]))[player]
 
         return lambda deviations: jnp.stack([utility(i, deviations) for i in range(len(profile))])
+
+
+def _weighted_sum(weights: Array, values: Array) -> Scalar:
+    """What is forbidden, and so worth minus infinity, costs nothing if it is never played."""
+    return (weights * jnp.where((weights == 0) & jnp.isinf(values), 0, values)).sum()

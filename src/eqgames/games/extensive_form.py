@@ -4,13 +4,25 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eqgames.core.checks import checked, labels, real_array
+from eqgames.core.checks import checked, is_traced, labels, real_array
+from eqgames.core.scales import thinned
 from eqgames.core.types import PerPlayer, Profile
-from eqgames.games.finite import AbstractFiniteGame, Infoset, to_unit_range
+from eqgames.games.finite import AbstractFiniteGame, Infoset
+from eqgames.games.gains import Differences
+from eqgames.games.payoffs import (
+    Residue,
+    bounded,
+    centred,
+    has_infinities,
+    in_units,
+    less,
+    payoff_array,
+)
 from eqgames.games.sequence_form import SequenceForm, first_terminal, flatten, unflatten
 from eqgames.games.tree import Node
 from eqgames.strategies.finite import Behavioral
@@ -24,7 +36,8 @@ class ExtensiveFormGame(AbstractFiniteGame):
     where a player has only one action, so such an information set is split, not refused.
 
     Args:
-        root: The first node: a `Decision`, `Chance` or `Terminal`.
+        root: The first node: a `Decision`, `Chance` or `Terminal`. A payoff of `-inf` forbids
+            an outcome.
         player_names: One name for each player.
         title: What the game is called.
         comment: Any further text to keep with the game.
@@ -47,6 +60,8 @@ class ExtensiveFormGame(AbstractFiniteGame):
     player_names: tuple[str, ...] = eqx.field(static=True)
     title: str = eqx.field(static=True)
     comment: str = eqx.field(static=True, repr=False)
+    _residue: Residue | None = eqx.field(repr=False)
+    _forbids: bool = eqx.field(static=True, repr=False)
 
     @checked
     def __init__(
@@ -57,14 +72,17 @@ class ExtensiveFormGame(AbstractFiniteGame):
         title: str = "",
         comment: str = "",
     ) -> None:
-        first = real_array("payoffs", first_terminal(root).payoffs)
+        first = real_array("payoffs", first_terminal(root).payoffs, infinite=True)
         if first.ndim != 1 or first.size == 0:
             raise ValueError(
                 f"`payoffs` must have one number for each player, not shape {first.shape}."
             )
         self.player_names = labels("player_names", player_names, first.size, "player ")
         self._form, payoffs = flatten(root, self.player_names)
-        self.payoffs = real_array("payoffs", payoffs).T
+        table = real_array("payoffs", payoffs, infinite=True)
+        exact = table if is_traced(table) else np.asarray(payoffs)
+        self.payoffs, self._residue = payoff_array("payoffs", exact.T)
+        self._forbids = has_infinities(self.payoffs)
         self.title = title
         self.comment = comment
 
@@ -79,13 +97,20 @@ class ExtensiveFormGame(AbstractFiniteGame):
         )
 
     def plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+        return self._against(bounded(self.payoffs) if self._forbids else self.payoffs, plans)
+
+    def _reaches(self, plans: tuple[Array, ...]) -> tuple[Array, list[Array]]:
+        """The probability with which chance, and each player, lets play reach each leaf."""
         paths = self._form.leaf_sequences.array
-        reaches = [lookup(plan, path) for plan, path in zip(plans, paths, strict=True)]
         chances = jnp.asarray(self._form.leaf_chances.array, self.payoffs.dtype)
+        return chances, [lookup(plan, path) for plan, path in zip(plans, paths, strict=True)]
+
+    def _against(self, payoffs: Array, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+        paths, (chances, reaches) = self._form.leaf_sequences.array, self._reaches(plans)
 
         def against_others(player: int) -> Array:
             others = reaches[:player] + reaches[player + 1 :]
-            by_leaf = math.prod(others, start=chances * self.payoffs[player])
+            by_leaf = math.prod(others, start=chances * payoffs[player])
             return (
                 jnp.zeros(plans[player].shape, by_leaf.dtype)
                 .at[paths[player]]
@@ -97,9 +122,32 @@ class ExtensiveFormGame(AbstractFiniteGame):
     def payoff_bounds(self) -> tuple[PerPlayer, PerPlayer]:
         return self.payoffs.min(axis=1), self.payoffs.max(axis=1)
 
-    def scaled_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
-        unit = eqx.tree_at(lambda game: game.payoffs, self, to_unit_range(self.payoffs))
-        return unit.plan_payoffs(plans)
+    def payoff_sample(self) -> Array:
+        return thinned(centred(self.payoffs, self._residue))
+
+    def _likelihoods(self, plans: tuple[Array, ...]) -> Array:
+        chances, reaches = self._reaches(jax.lax.stop_gradient(plans))
+        return math.prod(reaches, start=chances)
+
+    def scaled_payoffs(self, plans: tuple[Array, ...], units: PerPlayer) -> tuple[Array, ...]:
+        likeliest = self._likelihoods(plans).argmax()
+        differences = less(self.payoffs, self._residue, lambda x: x[:, likeliest, None])
+        return self._against(in_units(differences, units), plans)
+
+    def differences(self, plans: tuple[Array, ...]) -> Differences:
+        likelihoods, leaves = self._likelihoods(plans), self.payoffs.shape[1]
+
+        def likeliest_in_group(groups: Array) -> Array:
+            is_top = likelihoods == jax.ops.segment_max(likelihoods, groups, leaves)[groups]
+            return jax.ops.segment_max(jnp.arange(leaves) * is_top, groups, leaves)[groups]
+
+        chosen = jax.vmap(likeliest_in_group)(jnp.asarray(self._form.leaf_entrances.array))
+        signed = less(self.payoffs, self._residue, lambda x: jnp.take_along_axis(x, chosen, 1))
+        parts = jnp.stack(
+            [signed, jnp.abs(signed), (self.payoffs == -jnp.inf).astype(signed.dtype)]
+        )
+        vectors = jax.vmap(self._against, (0, None))(parts, plans)
+        return Differences(*zip(*vectors, strict=True))
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return self._form.infosets[player]

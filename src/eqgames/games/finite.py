@@ -8,11 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array
 
 from eqgames.core.overrides import honour, overridden_bases
+from eqgames.core.scales import ISOLATION, ordinary_bounds, thinned
+from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
+from eqgames.games.gains import Differences, gains
+from eqgames.games.payoffs import WORST, in_units
 from eqgames.strategies.finite import AbstractFiniteStrategy
 
 Infoset = tuple[str, tuple[str, ...]]
@@ -20,6 +25,8 @@ Infoset = tuple[str, tuple[str, ...]]
 
 MOST_DENSE_MOVES = 1024
 """The side of the largest matrix that is worth factoring at every step."""
+
+_SAMPLED_PROFILES = 16
 
 
 class AbstractFiniteGame(AbstractGame):
@@ -35,7 +42,7 @@ class AbstractFiniteGame(AbstractGame):
     def __init_subclass__(cls, **keywords: Any) -> None:
         utilities, derived = ("utilities", "deviation_utilities"), ("total_gain", "exact_regrets")
         for name in ("plan_payoffs", "payoff_bounds"):
-            honour(cls, name, AbstractFiniteGame, "scaled_payoffs")
+            honour(cls, name, AbstractFiniteGame, "scaled_payoffs", "differences", "payoff_sample")
             # With other utilities, the formulas of this class describe another game.
             if any(overridden_bases(cls, method) for method in utilities):
                 honour(cls, name, AbstractGame, "best_responses", *derived)
@@ -60,10 +67,31 @@ class AbstractFiniteGame(AbstractGame):
     def payoff_bounds(self) -> tuple[PerPlayer, PerPlayer]:
         """Each player's lowest and highest payoff."""
 
-    def scaled_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
-        """`plan_payoffs` in units of each player's range. An override may also drop an offset."""
-        pairs = zip(self.plan_payoffs(plans), payoff_units(self), strict=True)
-        return tuple(payoffs / unit for payoffs, unit in pairs)
+    def scaled_payoffs(self, plans: tuple[Array, ...], units: PerPlayer) -> tuple[Array, ...]:
+        """`plan_payoffs` in each player's unit. An override may also drop an offset."""
+        pairs = zip(self.plan_payoffs(plans), units, strict=True)
+        return tuple(in_units(payoffs[None], unit[None])[0] for payoffs, unit in pairs)
+
+    def differences(self, plans: tuple[Array, ...]) -> Differences:
+        """What regrets are computed from. An override subtracts any offset before it sums."""
+        payoffs = self.plan_payoffs(plans)
+        return Differences(payoffs, *(tuple(map(f, payoffs)) for f in (jnp.abs, jnp.zeros_like)))
+
+    def payoff_sample(self) -> Array:
+        """A row of each player's payoffs, from which fines are told apart. NaN is padding."""
+        uniform, generator = self.uniform(), np.random.default_rng(0)
+
+        def against(scores: list[Array]) -> Array:
+            pure = tuple(s.best_response(x) for s, x in zip(uniform, scores, strict=True))
+            rows = self.plan_payoffs(plans_of(pure))
+            width = max(map(len, rows))
+            return jnp.stack([jnp.resize(row, width) for row in rows])
+
+        scores = [
+            jnp.asarray(generator.normal(size=(_SAMPLED_PROFILES, len(plan))), plan.dtype)
+            for plan in plans_of(uniform)
+        ]
+        return thinned(jax.vmap(against, out_axes=1)(scores))
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         """`(name, action names)` for each row of the player's probabilities."""
@@ -116,10 +144,7 @@ class AbstractFiniteGame(AbstractGame):
         return _best(profile, self.plan_payoffs(plans_of(profile)))
 
     def exact_regrets(self, profile: Profile) -> PerPlayer:
-        # A large offset would round the differences away, so measure without it.
-        payoffs = self.scaled_payoffs(plans_of(profile))
-        gains = _values(_best(profile, payoffs), payoffs) - _values(profile, payoffs)
-        return payoff_units(self) * jnp.maximum(gains, 0)
+        return gains(profile, self.differences(plans_of(profile))).regrets
 
 
 def plans_of(profile: Profile) -> tuple[Array, ...]:
@@ -136,10 +161,21 @@ def _best(profile: Profile, payoffs: tuple[Array, ...]) -> Profile:
     return tuple(strategy.best_response(vector) for strategy, vector in pairs)
 
 
-def payoff_units(game: AbstractFiniteGame) -> PerPlayer:
-    """The range of each player's payoffs, or 1 where they are constant."""
+def payoff_spans(game: AbstractFiniteGame) -> tuple[PerPlayer, PerPlayer]:
+    """The range of each player's payoffs, without any fines and with them; 0 if constant."""
+    game = stop_gradient(game)
     low, high = game.payoff_bounds()
-    return jnp.where(high > low, high - low, 1)
+    least, most = ordinary_bounds(game.payoff_sample())
+    whole, ordinary = jnp.fmax(high - low, most - least), most - least
+    whole = jnp.minimum(whole, WORST * jnp.where(ordinary > 0, ordinary, 1))
+    return jnp.where(whole / ISOLATION <= ordinary, whole, ordinary), whole
+
+
+def payoff_units(game: AbstractFiniteGame) -> Array:
+    """The two `payoff_spans` as rows of units to divide by."""
+    ordinary, whole = payoff_spans(game)
+    whole = jnp.where(whole > 0, whole, 1)
+    return jnp.stack([jnp.where(ordinary > 0, ordinary, whole), whole])
 
 
 def count_moves(game: AbstractFiniteGame) -> int:
@@ -152,11 +188,3 @@ def is_small(game: AbstractFiniteGame) -> bool:
     """Whether it pays to factor a matrix of moves x moves, and read each payoff once a move."""
     payoffs = sum(leaf.size for leaf in jax.tree.leaves(game) if eqx.is_inexact_array(leaf))
     return (moves := count_moves(game)) <= MOST_DENSE_MOVES and moves * payoffs <= 2**29
-
-
-def to_unit_range(payoffs: Array) -> Array:
-    """Move and scale each player's payoffs, along the first axis, to span [0, 1]."""
-    outcomes = tuple(range(1, payoffs.ndim))
-    above_lowest = payoffs - payoffs.min(axis=outcomes, keepdims=True)
-    span = above_lowest.max(axis=outcomes, keepdims=True)
-    return above_lowest / jnp.where(span > 0, span, 1)

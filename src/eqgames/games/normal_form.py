@@ -8,9 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eqgames.core.checks import checked, labels, real_array
+from eqgames.core.checks import checked, is_traced, labels, real_array
+from eqgames.core.scales import thinned
 from eqgames.core.types import PerPlayer, Profile, Self
-from eqgames.games.finite import AbstractFiniteGame, Infoset, to_unit_range
+from eqgames.games.finite import AbstractFiniteGame, Infoset
+from eqgames.games.gains import Differences
+from eqgames.games.payoffs import (
+    Residue,
+    bounded,
+    centred,
+    has_infinities,
+    in_units,
+    less,
+    payoff_array,
+    remainders,
+)
 from eqgames.strategies.finite import Mixed
 
 
@@ -19,7 +31,7 @@ class NormalFormGame(AbstractFiniteGame):
 
     Args:
         payoffs: Array-like of shape `(players, a1, ..., an)`: `payoffs[i]` is player `i`'s table.
-            Two matrices are `NormalFormGame([A, B])`.
+            Two matrices are `NormalFormGame([A, B])`. `-inf` forbids an outcome.
         player_names: One name for each player.
         action_names: For each player, one name for each action.
         outcome_names: A name for each joint action, as nested lists of shape `(a1, ..., an)`.
@@ -41,6 +53,8 @@ class NormalFormGame(AbstractFiniteGame):
     outcome_names: tuple[Any, ...] | None = eqx.field(static=True, repr=False)
     title: str = eqx.field(static=True)
     comment: str = eqx.field(static=True, repr=False)
+    _residue: Residue | None = eqx.field(repr=False)
+    _forbids: bool = eqx.field(static=True, repr=False)
 
     @checked
     def __init__(
@@ -53,7 +67,8 @@ class NormalFormGame(AbstractFiniteGame):
         title: str = "",
         comment: str = "",
     ) -> None:
-        self.payoffs = real_array("payoffs", payoffs)
+        self.payoffs, self._residue = payoff_array("payoffs", payoffs)
+        self._forbids = has_infinities(self.payoffs)
         shape = self.payoffs.shape
         if len(shape) < 2 or shape[0] != len(shape) - 1:
             fix = "Stack one table for each player along the first axis."
@@ -79,36 +94,67 @@ class NormalFormGame(AbstractFiniteGame):
 
         Keywords are those of the constructor.
         """
-        table = real_array("matrix", matrix)
+        table = real_array("matrix", matrix, infinite=True)
         if table.ndim != 2:
             raise ValueError(f"`matrix` must have two axes, not shape {table.shape}.")
-        return cls(jnp.stack([table, -table]), **names)
+        if is_traced(table) or getattr(matrix, "dtype", None) == table.dtype:
+            return cls(jnp.stack([table, -table]), **names)
+        exact = np.asarray(matrix, float)
+        return cls(np.stack([exact, -exact]), **names)
 
     def uniform(self) -> Profile:
         return tuple(Mixed(jnp.zeros(n, self.payoffs.dtype)) for n in self.payoffs.shape[1:])
 
     def plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
-        def against_others(player: int) -> Array:
-            table = jnp.moveaxis(self.payoffs[player], player, 0)
-            others = plans[:player] + plans[player + 1 :]
-            if others:  # All trials share the table, so this is one large matrix product.
-                table = table @ others[-1]
-            for plan in reversed(others[:-1]):
-                table = (table * jnp.broadcast_to(plan, table.shape)).sum(axis=-1)
-            return table
-
-        return tuple(against_others(player) for player in range(len(plans)))
+        return against(bounded(self.payoffs) if self._forbids else self.payoffs, plans)
 
     def payoff_bounds(self) -> tuple[PerPlayer, PerPlayer]:
         outcomes = self.payoffs.reshape(len(self.player_names), -1)
         return outcomes.min(axis=1), outcomes.max(axis=1)
 
-    def scaled_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
-        unit = eqx.tree_at(lambda game: game.payoffs, self, to_unit_range(self.payoffs))
-        return unit.plan_payoffs(plans)
+    def payoff_sample(self) -> Array:
+        return thinned(centred(self.payoffs, self._residue))
+
+    def scaled_tables(self, units: PerPlayer) -> Array:
+        """Each player's table less their best reply's payoff in each column, in their unit."""
+
+        def shortfalls(tables: Array) -> Array:
+            return jnp.stack([x - x.max(axis=i, keepdims=True) for i, x in enumerate(tables)])
+
+        tables = shortfalls(bounded(self.payoffs))
+        if self._residue is not None:
+            tables = shortfalls(tables + remainders(self.payoffs, self._residue))
+        return in_units(tables, units)
+
+    def scaled_payoffs(self, plans: tuple[Array, ...], units: PerPlayer) -> tuple[Array, ...]:
+        return against(self.scaled_tables(units), plans)
+
+    def differences(self, plans: tuple[Array, ...]) -> Differences:
+        def of_likeliest_action(tables: Array) -> Array:
+            rows = [jnp.take(x, plans[i].argmax()[None], axis=i) for i, x in enumerate(tables)]
+            return jnp.stack([jnp.broadcast_to(row, tables.shape[1:]) for row in rows])
+
+        signed = less(self.payoffs, self._residue, of_likeliest_action)
+        forbidden = (self.payoffs == -jnp.inf).astype(signed.dtype)
+        return Differences(*(against(x, plans) for x in (signed, jnp.abs(signed), forbidden)))
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return (("", self.action_names[player]),)
+
+
+def against(tables: Array, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+    """What each action earns from its player's table, against the others' plans."""
+
+    def against_others(player: int) -> Array:
+        table = jnp.moveaxis(tables[player], player, 0)
+        others = plans[:player] + plans[player + 1 :]
+        if others:  # All trials share the table, so this is one large matrix product.
+            table = table @ others[-1]
+        for plan in reversed(others[:-1]):
+            table = (table * jnp.broadcast_to(plan, table.shape)).sum(axis=-1)
+        return table
+
+    return tuple(against_others(player) for player in range(len(plans)))
 
 
 def _name_outcomes(given: Any, actions: tuple[int, ...]) -> tuple[Any, ...] | None:

@@ -10,10 +10,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqgames.core.checks import checked, count, is_traced, labels, real_array
+from eqgames.core.scales import thinned
 from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar
-from eqgames.games.finite import AbstractFiniteGame, Infoset, payoff_units, plans_of
+from eqgames.games.finite import AbstractFiniteGame, Infoset, plans_of
+from eqgames.games.gains import Differences
 from eqgames.games.normal_form import name_actions
+from eqgames.games.payoffs import (
+    Residue,
+    bounded,
+    centred,
+    has_infinities,
+    in_units,
+    less,
+    payoff_array,
+    remainders,
+)
 from eqgames.strategies.finite import Mixed, softmax
+
+_SAMPLED_EDGES = 8
 
 
 class PolymatrixGame(AbstractFiniteGame):
@@ -22,7 +36,7 @@ class PolymatrixGame(AbstractFiniteGame):
     Args:
         edges: Maps `(i, j)` to $A_{ij}$, what player `i` gets from meeting player `j`, with a row
             for each of `i`'s actions. Give `(j, i)` too if `j` gets anything. Players are
-            numbered from 0, and each must be on some edge.
+            numbered from 0, and each must be on some edge. `-inf` forbids an outcome.
         player_names: One name for each player.
         action_names: For each player, one name for each action.
 
@@ -39,6 +53,8 @@ class PolymatrixGame(AbstractFiniteGame):
     _ends: Int[Array, "2 edges"]
     player_names: tuple[str, ...] = eqx.field(static=True)
     action_names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    _residue: Residue | None = eqx.field(repr=False)
+    _forbids: bool = eqx.field(static=True, repr=False)
 
     @checked
     def __init__(
@@ -48,12 +64,16 @@ class PolymatrixGame(AbstractFiniteGame):
         player_names: Sequence[str] | None = None,
         action_names: Sequence[Sequence[str]] | None = None,
     ) -> None:
-        tables = {edge: real_array(f"edges[{edge}]", matrix) for edge, matrix in edges.items()}
+        tables = {e: real_array(f"edges[{e}]", x, infinite=True) for e, x in edges.items()}
         actions = _count_actions(tables)
-        width = max(actions)
+        width, dtype = max(actions), jnp.result_type(*tables.values())
         xp = jnp if is_traced(list(tables.values())) else np
-        padded = [xp.pad(xp.asarray(t), [(0, width - n) for n in t.shape]) for t in tables.values()]
-        self._matrices = jnp.asarray(xp.stack(padded))
+        # Given in full precision, so that what rounding takes can be kept.
+        exact = float if xp is np and dtype == jnp.result_type(float) else dtype
+        given = [xp.asarray(matrix, exact) for matrix in edges.values()]
+        padded = xp.stack([xp.pad(t, [(0, width - n) for n in t.shape]) for t in given])
+        self._matrices, self._residue = payoff_array("edges", padded)
+        self._forbids = has_infinities(self._matrices)
         self._ends = jnp.asarray(np.array(list(tables), np.int32).T)
         self.player_names = labels("player_names", player_names, len(actions), "player ")
         self.action_names = name_actions(action_names, actions)
@@ -65,6 +85,10 @@ class PolymatrixGame(AbstractFiniteGame):
     @property
     def _legal(self) -> Bool[Array, "players width"]:
         return jnp.asarray(np.arange(self._matrices.shape[-1]) < np.array(self._actions)[:, None])
+
+    @property
+    def _finite(self) -> Array:
+        return bounded(self._matrices) if self._forbids else self._matrices
 
     def _sum_by_player(self, by_edge: Array) -> Array:
         return jax.ops.segment_sum(by_edge, self._ends[0], len(self.player_names))
@@ -97,29 +121,49 @@ class PolymatrixGame(AbstractFiniteGame):
         return tuple(row[:n] for row, n in zip(rows, self._actions, strict=True))
 
     def plan_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
-        return self._by_player(self._matrices, plans)
+        return self._by_player(self._finite, plans)
 
-    def scaled_payoffs(self, plans: tuple[Array, ...]) -> tuple[Array, ...]:
-        return self._by_player(self._scaled_matrices(), plans)
+    def scaled_payoffs(self, plans: tuple[Array, ...], units: PerPlayer) -> tuple[Array, ...]:
+        rows = self._legal[self._ends[0], :, None]
+
+        def shortfalls(matrices: Array) -> Array:
+            return matrices - matrices.max(axis=1, keepdims=True, where=rows, initial=-jnp.inf)
+
+        matrices = shortfalls(bounded(self._matrices))
+        if self._residue is not None:
+            matrices = shortfalls(matrices + remainders(self._matrices, self._residue))
+        return self._by_player(in_units(matrices, units[self._ends[0]]), plans)
+
+    def differences(self, plans: tuple[Array, ...]) -> Differences:
+        likeliest = self._table(plans, 0.0).argmax(axis=1)[self._ends[0], None, None]
+        signed = less(self._matrices, self._residue, lambda x: jnp.take_along_axis(x, likeliest, 1))
+        forbidden = (self._matrices == -jnp.inf).astype(signed.dtype)
+        parts = signed, jnp.abs(signed), forbidden
+        return Differences(*(self._by_player(matrices, plans) for matrices in parts))
+
+    def payoff_sample(self) -> Array:
+        """The entries of some of each player's edges, times their number of edges."""
+        (owners, rivals), legal = self._ends, self._legal
+        real = legal[owners, :, None] & legal[rivals, None, :]
+        entries = jnp.where(real, centred(self._matrices, self._residue), jnp.nan)
+        owned = owners[None] == jnp.arange(len(legal))[:, None]
+        found, edges = jax.lax.top_k(owned.astype(entries.dtype), min(len(owners), _SAMPLED_EDGES))
+        rows = thinned(jnp.where(found[..., None, None] > 0, entries[edges], jnp.nan))
+        # A power of two, which rounds nothing.
+        return jnp.ldexp(rows, jnp.log2(owned.sum(axis=1, keepdims=True) + 0.5).astype(int))
 
     def deviation_utilities(
         self, profile: Profile, deviations: Profile, key: Key | None = None
     ) -> PerPlayer:
-        earned = self._earned(self._matrices, self._probs(profile))
+        earned = self._earned(self._finite, self._probs(profile))
         return (self._probs(deviations) * earned).sum(axis=-1)
 
     def total_gain(self, profile: Profile, deviations: Profile, key: Key | None = None) -> Scalar:
         probs = self._probs(profile)
-        return ((self._probs(deviations) - probs) * self._earned(self._matrices, probs)).sum()
+        return ((self._probs(deviations) - probs) * self._earned(self._finite, probs)).sum()
 
-    def exact_regrets(self, profile: Profile) -> PerPlayer:
-        probs = self._probs(profile)
-        payoffs = self._earned(self._scaled_matrices(), probs)
-        best = payoffs.max(axis=-1, where=self._legal, initial=-jnp.inf)
-        return payoff_units(self) * jnp.maximum(best - (probs * payoffs).sum(axis=-1), 0)
-
-    def _bounds(self, matrices: Array) -> tuple[PerPlayer, PerPlayer]:
-        legal = self._legal
+    def payoff_bounds(self) -> tuple[PerPlayer, PerPlayer]:
+        legal, matrices = self._legal, self._matrices
         columns = legal[self._ends[1], None, :]
         lowest = self._sum_by_player(matrices.min(-1, where=columns, initial=jnp.inf))
         highest = self._sum_by_player(matrices.max(-1, where=columns, initial=-jnp.inf))
@@ -127,17 +171,6 @@ class PolymatrixGame(AbstractFiniteGame):
             lowest.min(-1, where=legal, initial=jnp.inf),
             highest.max(-1, where=legal, initial=-jnp.inf),
         )
-
-    def payoff_bounds(self) -> tuple[PerPlayer, PerPlayer]:
-        return self._bounds(self._matrices)
-
-    def _scaled_matrices(self) -> Array:
-        centred = self._matrices - self._matrices[:, :1, :1]
-        low, high = self._bounds(centred)
-        degree = jnp.maximum(self._sum_by_player(jnp.ones_like(centred[:, 0, 0])), 1)
-        owner = self._ends[0]
-        shifted = centred - (low / degree)[owner, None, None]
-        return shifted / jnp.where(high > low, high - low, 1)[owner, None, None]
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return (("", self.action_names[player]),)

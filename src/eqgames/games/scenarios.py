@@ -53,12 +53,24 @@ def drawn(profile: Profile, players: list[int], keys: Array, n: int) -> Factor:
         log_probs += [] if log_prob is None else [log_prob]
     if not log_probs:
         return Factor(values, jnp.full(n, 1 / n))
+    return Factor(values, _equal_weights(sum(log_probs[1:], log_probs[0])))
+
+
+def _ratios(log_prob: Array) -> Array:
     # Each ratio equals 1, and has the derivatives of the draw's probability, of every order
     # (Foerster et al. 2018). The other draws serve as its baseline, which adds no bias.
-    log_prob = sum(log_probs[1:], log_probs[0])
-    ratios = jnp.exp(log_prob - jax.lax.stop_gradient(log_prob))
+    n, ratios = len(log_prob), jnp.exp(log_prob - jax.lax.stop_gradient(log_prob))
     baselines = ((1 - ratios).sum() - (1 - ratios)) / max(n - 1, 1)
-    return Factor(values, (ratios + baselines) / n)
+    return (ratios + baselines) / n
+
+
+@jax.custom_jvp
+def _equal_weights(log_prob: Array) -> Array:
+    """The value of `_ratios`, which is then compiled only where it is differentiated."""
+    return jnp.full_like(log_prob, 1 / len(log_prob))
+
+
+_equal_weights.defjvp(lambda primals, tangents: jax.jvp(_ratios, primals, tangents))
 
 
 def product(factors: list[Factor]) -> Factor:

@@ -11,6 +11,7 @@ import numpy as np
 
 from eqgames.core.checks import is_traced
 from eqgames.core.frozen import Frozen
+from eqgames.core.trees import replace
 from eqgames.games.finite import Infoset
 from eqgames.games.tree import Chance, Decision, Node, Terminal
 from eqgames.strategies.sequences import Sequences
@@ -55,6 +56,9 @@ class SequenceForm:
     """For each player and terminal node, the player's sequence that leads there."""
     leaf_chances: Frozen = dataclasses.field(repr=False)
     """For each terminal node, the product of the chance probabilities on the way."""
+    leaf_entrances: Frozen = dataclasses.field(repr=False)
+    """For each player and terminal node, the first terminal node under the player's first decision
+    on the way. Whether play gets to that decision is not up to them."""
     outline: tuple[_Entry, ...] = dataclasses.field(repr=False)
     """Each node's kind and names, depth first, from which `unflatten` rebuilds the tree."""
     digest: str
@@ -165,10 +169,10 @@ def flatten(root: Node, player_names: tuple[str, ...]) -> tuple[SequenceForm, li
     """The tree's sequence form, and the payoffs of each path through it in depth-first order."""
     players = len(player_names)
     recalls = [_Recall(name) for name in player_names]
-    outline, payoffs, chances, leaf_moves = [], [], [], []
-    stack: list[tuple[Any, float, tuple[_Move, ...], Any]] = [(root, 1.0, (None,) * players, None)]
+    outline, payoffs, chances, leaf_moves, leaf_entrances = [], [], [], [], []
+    stack: list[tuple] = [(root, 1.0, (None,) * players, None, (None,) * players)]
     while stack:
-        node, chance, moves, earned = stack.pop()
+        node, chance, moves, earned, entrances = stack.pop()
         node = _as_node(node)
         names = node.label, node.outcome
         own = None
@@ -183,13 +187,14 @@ def flatten(root: Node, player_names: tuple[str, ...]) -> tuple[SequenceForm, li
         if isinstance(node, Terminal):
             total = None if own is None else _known(earned)
             outline.append(_Entry("terminal", *names, (), own, total))
+            leaf_entrances.append([len(payoffs) if e is None else e for e in entrances])
             payoffs.append(earned)
             chances.append(chance)
             leaf_moves.append(moves)
         elif isinstance(node, Chance):
             outline.append(_Entry("chance", *names, (node.name, node.actions, node.probs), own))
             for prob, child in zip(node.probs[::-1], node.children[::-1], strict=True):
-                stack.append((child, chance * prob, moves, earned))
+                stack.append((child, chance * prob, moves, earned, entrances))
         else:
             player = node.player
             if not 0 <= player < players:
@@ -199,9 +204,11 @@ def flatten(root: Node, player_names: tuple[str, ...]) -> tuple[SequenceForm, li
                 )
             number = recalls[player].visit(node, moves[player])
             outline.append(_Entry("decision", *names, (player, number), own))
+            if entrances[player] is None:
+                entrances = replace(entrances, player, len(payoffs))
             for action in reversed(range(len(node.children))):
-                after = (*moves[:player], (number, action), *moves[player + 1 :])
-                stack.append((node.children[action], chance, after, earned))
+                after = replace(moves, player, (number, action))
+                stack.append((node.children[action], chance, after, earned, entrances))
 
     infosets = tuple(tuple(recall.infosets) for recall in recalls)
     by_player = zip(recalls, zip(*leaf_moves, strict=True), strict=True)
@@ -210,6 +217,7 @@ def flatten(root: Node, player_names: tuple[str, ...]) -> tuple[SequenceForm, li
         infosets=infosets,
         leaf_sequences=Frozen([r.number_sequences(list(m)) for r, m in by_player], np.int32),
         leaf_chances=Frozen(chances, float),
+        leaf_entrances=Frozen(np.transpose(leaf_entrances), np.int32),
         outline=tuple(outline),
         digest=_digest(outline, infosets),
     )

@@ -1,14 +1,20 @@
 """How payoffs vary over the joint actions."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from eqgames.core.lattice import scrambled
+from eqgames.core.scales import beyond_rounding, ordinary_size
 from eqgames.core.trees import replace
 from eqgames.core.types import Key, PerPlayer
 from eqgames.games.actions import AbstractActionGame
+from eqgames.strategies.spaces import AbstractSpace
 from eqgames.tracing.dependence import may_depend
 from eqgames.tracing.jumps import may_jump
 
@@ -18,53 +24,56 @@ _PROBES = 256
 _OUTLIERS = 2  # Left out of a range, since a payoff may have a pole.
 
 
-def _probes(game: AbstractActionGame, seed: int = 0) -> tuple[Actions, Array]:
-    """Joint actions scattered over the spaces, and a key for each. They are always the same."""
+def scattered_actions(spaces: Sequence[AbstractSpace], seed: int = 0) -> Actions:
+    """Joint actions from all over the spaces. They are always the same."""
     generator = np.random.default_rng(seed)
-    actions = tuple(
+    return tuple(
         space.from_unit_cube(jnp.asarray(generator.random((_PROBES, *space.shape)), float))
-        for space in game.spaces
+        for space in spaces
     )
-    return actions, jr.split(jr.key(seed), _PROBES)
 
 
-def _alone(game: AbstractActionGame, actions: Actions, own: Actions, key: Key) -> PerPlayer:
+def alone(game: AbstractActionGame, actions: Actions, own: Actions, key: Key) -> PerPlayer:
     """Each player's payoff if they alone change to their action in `own`."""
     return jnp.stack(
         [game.action_payoffs(replace(actions, i, a), key)[i] for i, a in enumerate(own)]
     )
 
 
-def _changes(game: AbstractActionGame) -> Float[Array, "players probes"]:
-    """How much a player's payoff changes when they alone move from one probe to another."""
-    (here, keys), (there, _) = _probes(game), _probes(game, seed=1)
-    changed = jax.vmap(lambda *probe: _alone(game, *probe))(here, there, keys)
-    changes = jnp.abs(changed.T - jnp.stack(jax.vmap(game.action_payoffs)(here, keys)))
-    return jnp.where(jnp.isfinite(changes), changes, 0)
+def _moves(game: AbstractActionGame) -> Float[Array, "2 players probes"]:
+    """Each player's payoff before and after they alone move from one probe to another."""
+    here, there = (scattered_actions(game.spaces, seed) for seed in (0, 1))
+    keys = scrambled(jr.key(0), _PROBES)
+    both = jax.tree.map(lambda *actions: jnp.stack(actions), here, there)
+    return jax.vmap(lambda own: jax.vmap(partial(alone, game), out_axes=1)(here, own, keys))(both)
 
 
 def payoff_ranges(game: AbstractActionGame) -> PerPlayer:
-    """How much each player's own action can change their payoff; 1 if no change is seen."""
-    largest, _ = jax.lax.top_k(_changes(game), _OUTLIERS + 1)
+    """How much each player's own action can change their payoff, fines aside; else 1."""
+    changes = beyond_rounding(*_moves(game))
+    largest, _ = jax.lax.top_k(changes, _OUTLIERS + 1)
     full, trimmed = largest[:, 0], largest[:, -1]
-    return jnp.where(trimmed > 0, trimmed, jnp.where(full > 0, full, 1))
+    ranges = jnp.minimum(jnp.where(trimmed > 0, trimmed, full), ordinary_size(changes))
+    return jnp.where(ranges > 0, ranges, 1)
 
 
 def reads_own_action(game: AbstractActionGame) -> Bool[np.ndarray, " players"]:
     """False for a player whose payoff is computed without their action, and so has no regret."""
     here = tuple(jnp.zeros(space.shape) for space in game.spaces)
-    return may_depend(lambda own: _alone(game, here, own, jr.key(0)), here)
+    return may_depend(lambda own: alone(game, here, own, jr.key(0)), here)
 
 
-def feels_own_action(game: AbstractActionGame) -> Bool[Array, " players"]:
-    """Whether each player's payoff is seen to change with their own action, anywhere."""
-    return (_changes(game) > 0).any(axis=1)
+def is_sighted(game: AbstractActionGame) -> Bool[Array, ""]:
+    """Whether each payoff that reads its player's action is seen to change with it, anywhere."""
+    before, after = _moves(game)
+    feels = ((before != after) & ~jnp.isnan(before) & ~jnp.isnan(after)).any(axis=1)
+    return (feels | ~reads_own_action(game)).all()
 
 
-def has_jumps(game: AbstractActionGame) -> bool:
+def has_jumps(game: AbstractActionGame, *, or_kinks: bool = False) -> bool:
     """Whether the payoff compares, ranks or rounds anything that depends on the actions."""
     actions = tuple(jax.ShapeDtypeStruct(s.shape, jnp.result_type(float)) for s in game.spaces)
-    return may_jump(lambda joint: game.action_payoffs(joint, jr.key(0)), actions)
+    return may_jump(lambda joint: game.action_payoffs(joint, jr.key(0)), actions, or_kinks)
 
 
 def is_differentiable(game: AbstractActionGame) -> bool:

@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 
-from eqgames.core.lattice import shift_of
+from eqgames.core.lattice import even_sequence, shift_of
 from eqgames.core.trees import take
 from eqgames.core.types import Key, PerPlayer, Profile
 from eqgames.games.actions import AbstractActionGame
@@ -54,26 +54,24 @@ def values_and_gradients(
 
 
 def best_actions(
-    game: AbstractActionGame, profile: Profile, key: Key, spread: int = 1024, steps: int = 60
+    game: AbstractActionGame, profile: Profile, keys: Array, spread: int = 1024, steps: int = 60
 ) -> Actions:
-    """The best action found for each player: screen many candidates, then climb from some."""
-    noise_key, play_key, rival_key, choice_key = jr.split(key, 4)
+    """The best action found for each player, from four keys: screen many, then climb from some."""
+    noise_key, play_key, rival_key, choice_key = keys
     draws = _DRAWS_ON_A_LATTICE if game.is_integrated(profile) else _DRAWS_TO_CLIMB
     values = action_values(game, profile, rival_key, draws)
     noises = _noise(game.spaces, _NEARBY + steps * _STARTS, noise_key)
-    played = tuple(_in_play(strategy, play_key) for strategy in profile)
+    played = tuple(in_play(strategy, play_key) for strategy in profile)
     candidates = [
-        _candidates(space, own, played, noise[:_NEARBY], spread)
+        candidates_of(space, own, played, noise[:_NEARBY], spread)
         for space, own, noise in zip(game.spaces, played, noises, strict=True)
     ]
-    if steps and has_jumps(game):
+    if has_jumps(game):
         candidates = [
             jnp.concatenate([x, brinks(game, i, played)]) for i, x in enumerate(candidates)
         ]
     candidates = tuple(cycled(actions, max(map(len, candidates))) for actions in candidates)
-    scores = _usable(jax.vmap(values)(candidates))
-    if not steps:
-        return tuple(actions[scores[:, i].argmax()] for i, actions in enumerate(candidates))
+    scores = usable(jax.vmap(values)(candidates))
     starts = tuple(actions[_starts(scores[:, i])] for i, actions in enumerate(candidates))
     evaluate = values_and_gradients(game, profile, rival_key, draws)
     ends, heights = _climb(game.spaces, evaluate, starts, tuple(n[_NEARBY:] for n in noises))
@@ -83,25 +81,18 @@ def best_actions(
         parts = zip(ends, candidates, jax.lax.top_k(scores.T, _BEST_UNCLIMBED)[1], strict=True)
         ends = tuple(jnp.concatenate([end, x[:_UNCLIMBED], x[best]]) for end, x, best in parts)
         fresh = action_values(game, profile, choice_key, _DRAWS_TO_CHOOSE)
-        heights = _usable(jax.lax.map(fresh, ends, batch_size=8))
+        heights = usable(jax.lax.map(fresh, ends, batch_size=8))
     return tuple(actions[heights[:, i].argmax()] for i, actions in enumerate(ends))
 
 
-def _usable(scores: Array) -> Array:
+def usable(scores: Array) -> Array:
+    """`scores`, with minus infinity for any that is not finite."""
     return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
 
 
 def cycled(rows: Array, length: int) -> Array:
     """`rows` repeated or cut to this length."""
     return jnp.resize(rows, (length, *rows.shape[1:]))
-
-
-def _lattice(size: int, points: int) -> np.ndarray:
-    """Points that cover the unit cube evenly."""
-    from scipy.stats import qmc  # Slow to import.
-
-    engine = qmc.Sobol if size <= qmc.Sobol.MAXDIM else qmc.LatinHypercube
-    return engine(size, seed=0).random(1 << (points - 1).bit_length())[:points]  # pyright: ignore[reportCallIssue]
 
 
 def _noise(spaces: tuple[AbstractSpace, ...], rows: int, key: Key) -> Actions:
@@ -111,7 +102,7 @@ def _noise(spaces: tuple[AbstractSpace, ...], rows: int, key: Key) -> Actions:
     return tuple(part.reshape(rows, *s.shape) for part, s in zip(parts, spaces, strict=True))
 
 
-def _in_play(strategy: AbstractContinuousStrategy, key: Key) -> Array:
+def in_play(strategy: AbstractContinuousStrategy, key: Key) -> Array:
     """Some of the actions that a strategy plays: the likeliest, where they can be listed."""
     if (support := strategy.support()) is None:
         levels = (jnp.arange(_OWN_STARTS) + shift_of(key)) / _OWN_STARTS
@@ -122,11 +113,11 @@ def _in_play(strategy: AbstractContinuousStrategy, key: Key) -> Array:
     return cycled(actions, _OWN_STARTS)
 
 
-def _candidates(
+def candidates_of(
     space: AbstractSpace, own: Array, played: Actions, noise: Array, spread: int
 ) -> Array:
     """The player's `own` actions, actions spread over the space, and actions near any played."""
-    lattice = _lattice(space.size, spread).reshape(-1, *space.shape).astype(own.dtype)
+    lattice = even_sequence(spread, space.size).reshape(-1, *space.shape).astype(own.dtype)
     # Shifted at random, then stretched because best responses often lie on the boundary.
     fractions = jnp.clip(1.1 * ((lattice + noise[:1]) % 1) - 0.05, 0, 1)
     # Matching a rival, or just outdoing one, can pay in a region too small to hit by chance.

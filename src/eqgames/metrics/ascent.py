@@ -18,6 +18,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.climber import Climber, Layout, Vector, flatten
 from eqgames.metrics.gap import Gap
+from eqgames.metrics.stakes import PROBES, heading, rounding_of, stakes_near
 from eqgames.strategies.base import project, tangent
 from eqgames.tracing.dependence import may_depend
 
@@ -30,6 +31,7 @@ _KICKS = np.array([0.03, -0.03, 2.0])
 _EXPECTS_NOISE = np.array([False, True, False, False, True, False])
 # Few parameters leave room in the vector lanes for more such sets of starts.
 _FEW_PARAMETERS, _SETS_FOR_FEW = 64, 3
+MOST_TO_PROBE = 1024  # With more parameters, the stakes are not worth their evaluations.
 
 
 class AscentEstimator(AbstractEstimator):
@@ -64,7 +66,7 @@ class AscentEstimator(AbstractEstimator):
         fixed_guide, fixed_game, fixed = stop_gradient((guide, game, profile))
         layout = Layout(fixed)
         sets = _SETS_FOR_FEW if layout.sizes.sum() <= _FEW_PARAMETERS and guide is game else 1
-        found, sloped = _search(fixed_guide, fixed, layout, sets, self.steps, search_key)
+        found, sloped, scale = _search(fixed_guide, fixed, layout, sets, self.steps, search_key)
         reads_own = may_depend(lambda own: fixed_game.deviation_utilities(fixed, own, key), fixed)
         sighted = (sloped | ~reads_own | (layout.sizes == 0)).all()
 
@@ -83,10 +85,28 @@ class AscentEstimator(AbstractEstimator):
         gains = scoring[:, winners, np.arange(len(profile))]
         # Shifted, so that equal samples have an error of exactly 0.
         errors = jax.lax.stop_gradient(gains - gains[:1]).std(axis=0, ddof=1) / self.samples**0.5
-        return Gap(jnp.maximum(gains.mean(axis=0), 0), errors, sighted)
+        forbidden = (values[:, 0] == -jnp.inf).any(axis=0)
+        regrets = jnp.where(forbidden, jnp.inf, jnp.maximum(gains.mean(axis=0), 0))
+        stakes = None
+        if layout.sizes.sum() <= MOST_TO_PROBE:
+            best = found[layout.spread(winners), np.arange(found.shape[1])]
+            stakes = _stakes(fixed_game, fixed, best, scale, score_key)
+        rounding = 2 * rounding_of(values[:, 0].mean(axis=0)) * reads_own
+        return Gap(regrets, jnp.where(forbidden, 0, errors), sighted, False, stakes, rounding)
 
 
-def _scale(points: Float[Array, "points size"], profile: Profile) -> Vector:
+def _stakes(game: AbstractGame, profile: Profile, best: Vector, scale: Vector, key: Key) -> Array:
+    layout, here = Layout(profile), jnp.tile(flatten(profile), (PROBES, 1))
+
+    def payoffs(*vectors: Vector) -> Array:
+        joint, own = (eqx.combine(project(layout.unflatten(x)), profile) for x in vectors)
+        return game.deviation_utilities(joint, own, key)
+
+    towards = heading((best[None] - here) / scale[None], jax.vmap(layout.largest)) * scale[None]
+    return stakes_near(payoffs, here, towards, scale)
+
+
+def scale_of(points: Float[Array, "points size"], profile: Profile) -> Vector:
     """How far the points differ in each leaf; failing that their size there, and failing that 1."""
 
     def of_leaf(values: Array) -> Array:
@@ -101,13 +121,13 @@ def _scale(points: Float[Array, "points size"], profile: Profile) -> Vector:
 
 def _search(
     game: AbstractGame, profile: Profile, layout: Layout, sets: int, steps: int, key: Key
-) -> tuple[Float[Array, "candidates size"], Bool[Array, " players"]]:
-    """Candidate deviations, and whether each player's utility showed a slope anywhere."""
+) -> tuple[Float[Array, "candidates size"], Bool[Array, " players"], Vector]:
+    """Candidate deviations, whether each player's utility showed a slope, and the scale."""
     draw_key, kick_key, climb_key = jr.split(key, 3)
     here = flatten(profile)
     drawn = jax.vmap(lambda k: flatten(game.init(k)))(jr.split(draw_key, sets * len(_KICKS)))
     drawn = drawn.astype(here.dtype)
-    scale = _scale(jnp.concatenate([here[None], drawn]), profile)
+    scale = scale_of(jnp.concatenate([here[None], drawn]), profile)
     directions = jr.normal(kick_key, (sets, here.size), here.dtype) * scale[None]
     kicks = _KICKS.astype(here.dtype)[:, None, None] * directions[None]
     starts = jnp.concatenate([here[None] + kicks.reshape(drawn.shape), drawn])
@@ -150,4 +170,5 @@ def _search(
         step, (climbers, starts[noisy], adamax.init(starts[noisy])), inputs
     )
     walkers = jax.vmap(lambda x: flatten(project(layout.unflatten(x))))(walkers)
-    return jax.lax.stop_gradient(jnp.concatenate([climbers.best, walkers])), sloped.any(axis=0)
+    found = jax.lax.stop_gradient(jnp.concatenate([climbers.best, walkers]))
+    return found, sloped.any(axis=0), scale

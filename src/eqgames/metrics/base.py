@@ -3,12 +3,18 @@
 import abc
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array
 
 from eqgames.core.types import Key, Profile
 from eqgames.games.base import AbstractGame
+from eqgames.games.finite import AbstractFiniteGame, plans_of
+from eqgames.games.gains import gains
+from eqgames.games.kinds import is_kind
 from eqgames.metrics.gap import Gap
+from eqgames.metrics.stakes import rounding_of
 
 
 class AbstractEstimator(eqx.Module):
@@ -33,7 +39,11 @@ class ExactEstimator(AbstractEstimator):
                 f"ExactEstimator needs exact regrets, and a {type(game).__name__} has none. "
                 "Leave `estimator` out to get one that suits the game."
             )
-        return Gap(regrets, exact=True)
+        if not (isinstance(game, AbstractFiniteGame) and is_kind(game, AbstractFiniteGame)):
+            return Gap(regrets, exact=True, rounding=2 * rounding_of(game.utilities(profile, key)))
+        _, stakes, rounding = gains(profile, game.differences(plans_of(profile)))
+        low, high = jax.lax.stop_gradient(game.payoff_bounds())
+        return Gap(regrets, exact=True, stakes=jnp.fmin(stakes, high - low), rounding=rounding)
 
 
 @eqx.filter_jit

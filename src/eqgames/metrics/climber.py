@@ -38,6 +38,10 @@ class Layout:
         """`function` of each player's part."""
         return jnp.stack([function(x) for x in jnp.split(vector, np.cumsum(self.sizes)[:-1])])
 
+    def largest(self, vector: Vector) -> Vector:
+        """The size of each player's largest entry, for each of their coordinates."""
+        return self.spread(self.reduce(lambda part: jnp.abs(part).max(initial=0), vector))
+
     def dot(self, a: Vector, b: Vector) -> Vector:
         """Each player's inner product, for each of their coordinates."""
         return self.spread(self.reduce(jnp.sum, a * b))
@@ -82,7 +86,7 @@ class Climber(NamedTuple):
         step *= jnp.where(known, _ratio(pairs[0][2], layout.dot(self.bends[0], self.bends[0])), 1)
         for (move, bend, curvature), share in zip(pairs[::-1], shares[::-1], strict=True):
             step += (share - _ratio(layout.dot(bend, step), curvature)) * move
-        longest = layout.spread(layout.reduce(_largest, step))
+        longest = layout.largest(step)
         length = jnp.where(known, jnp.minimum(longest, self.radius), self.radius)
         return self.best + self.scale * jnp.nan_to_num(_ratio(step, longest) * length)
 
@@ -96,7 +100,7 @@ class Climber(NamedTuple):
         """The climber after seeing the utility and its feasible slope at a position."""
         better = jnp.isfinite(value) & (value > self.value)
         move, slope = (tried - self.best) / self.scale, jnp.nan_to_num(slope * self.scale)
-        length, bend = layout.spread(layout.reduce(_largest, move)), self.slope - slope
+        length, bend = layout.largest(move), self.slope - slope
         radius = jnp.where(better, jnp.maximum(self.radius, 3 * length), 0.4 * length)
         radius = jnp.where(probing & ~better | (length == 0), self.radius, radius)
         reach = jnp.where(
@@ -114,7 +118,3 @@ class Climber(NamedTuple):
 
 def _ratio(a: Vector, b: Vector) -> Vector:
     return jnp.where(b > 0, a / b, 0)
-
-
-def _largest(vector: Vector) -> Array:
-    return jnp.abs(vector).max(initial=0)

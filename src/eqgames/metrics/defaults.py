@@ -7,50 +7,54 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 
+from eqgames.core.scales import beyond_rounding, ordinary_size
 from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Key, PerPlayer
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
-from eqgames.games.finite import AbstractFiniteGame, is_small
+from eqgames.games.finite import AbstractFiniteGame, is_small, payoff_spans
 from eqgames.games.kinds import register_kind
 from eqgames.metrics.action_scales import has_jumps, payoff_ranges
-from eqgames.metrics.ascent import AscentEstimator
+from eqgames.metrics.ascent import MOST_TO_PROBE, AscentEstimator
 from eqgames.metrics.base import AbstractEstimator, ExactEstimator, has_exact_regrets
+from eqgames.metrics.climber import Layout
 from eqgames.metrics.search import SearchEstimator
+from eqgames.metrics.tolerance import Tolerance
 from eqgames.strategies.continuous import Particles, Point
 
-_SAMPLED_PROFILES = 16
+_PROFILES, _PROFILES_IF_SMALL = 16, 256
+_LEEWAY = 8  # So that the stakes set the tolerance only where they are far below the range.
 _MOST_PLAYERS, _MOST_DIMENSIONS = 8, 8
 
 
+def _capped(share: float, ranges: PerPlayer) -> Tolerance:
+    return Tolerance(_LEEWAY * share, most=share * ranges)
+
+
 @eqx.filter_jit
-def general_tolerance(game: AbstractGame) -> PerPlayer:
-    """A small share of how much each player's utility varies between random profiles."""
+def _general_tolerance(game: AbstractGame) -> Tolerance:
+    """At most a small share of how much each player's utility varies between random profiles."""
 
     def utilities(key: Key) -> PerPlayer:
         return game.utilities(game.init(key), jr.key(0))
 
-    sampled = jax.lax.map(utilities, jr.split(jr.key(1), _SAMPLED_PROFILES))
+    few = Layout(game.init(jr.key(0))).sizes.sum() <= MOST_TO_PROBE
+    sampled = jax.lax.map(utilities, jr.split(jr.key(1), _PROFILES_IF_SMALL if few else _PROFILES))
     sampled = jax.lax.stop_gradient(jnp.where(jnp.isfinite(sampled), sampled, jnp.nan))
     # Quartiles, because one wild profile must not loosen the tolerance.
     low, high = jnp.nanquantile(sampled, jnp.array([0.25, 0.75]), axis=0)
-    return 1e-4 * jnp.nan_to_num(high - low)
+    ordinary = ordinary_size(beyond_rounding(jnp.nanmax(sampled, axis=0)[:, None], sampled.T))
+    ranges = jnp.where(high > low, jnp.minimum(high - low, ordinary), ordinary)
+    return _capped(1e-4, jnp.where(ranges > 0, ranges, 1))
 
 
 @eqx.filter_jit
-def finite_tolerance(game: AbstractFiniteGame) -> PerPlayer:
-    """A share of each player's range of payoffs."""
-    low, high = jax.lax.stop_gradient(game.payoff_bounds())
-    in_float64 = 1e-9 / len(low) if is_small(game) else 1e-6
-    return (high - low) * (in_float64 if low.dtype == jnp.float64 else 1e-5)
-
-
-@eqx.filter_jit
-def action_tolerance(game: AbstractActionGame) -> PerPlayer:
-    """A share of the range over which each player's own action moves their payoff."""
-    profile = game.init(jr.key(0))
-    if_exact = 1e-5 if all(isinstance(strategy, Point) for strategy in profile) else 2e-4
-    return (2.5e-3 if game.is_sampled(profile) else if_exact) * payoff_ranges(stop_gradient(game))
+def _finite_tolerance(game: AbstractFiniteGame) -> Tolerance:
+    """A share of each player's range of payoffs without fines, or of their stakes if larger."""
+    ordinary, _ = payoff_spans(game)
+    in_float64 = 1e-9 / len(ordinary) if is_small(game) else 1e-6
+    share = in_float64 if ordinary.dtype == jnp.float64 else 1e-5
+    return Tolerance(share, least=share * ordinary)
 
 
 def suits_cells(game: AbstractActionGame) -> bool:
@@ -60,24 +64,24 @@ def suits_cells(game: AbstractActionGame) -> bool:
     return small and all(isinstance(s, Particles) for s in profile) and has_jumps(game)
 
 
-def _tolerance_over_spaces(game: AbstractActionGame) -> PerPlayer:
-    if not suits_cells(game) or game.is_random():
-        return action_tolerance(game)
-    return _tolerance_of_cells(game)
-
-
 @eqx.filter_jit
-def _tolerance_of_cells(game: AbstractActionGame) -> PerPlayer:
-    simple = len(game.spaces) <= 2 and all(space.size == 1 for space in game.spaces)
-    return (2e-4 if simple else 1e-3) * payoff_ranges(stop_gradient(game))
+def _tolerance_over_spaces(game: AbstractActionGame) -> Tolerance:
+    """At most a share of the range over which each player's own action moves their payoff."""
+    profile = game.init(jr.key(0))
+    share = 1e-5 if all(isinstance(strategy, Point) for strategy in profile) else 2e-4
+    if suits_cells(game) and not game.is_random():
+        share = 2e-4 if len(profile) <= 2 and all(s.size == 1 for s in game.spaces) else 1e-3
+    elif game.is_sampled(profile):
+        share = 2.5e-3
+    return _capped(share, payoff_ranges(stop_gradient(game)))
 
 
 def _exact_or(estimator: AbstractEstimator, game: AbstractGame) -> AbstractEstimator:
     return ExactEstimator() if has_exact_regrets(game) else estimator
 
 
-register_kind(AbstractGame, estimator=partial(_exact_or, AscentEstimator()), tol=general_tolerance)
-register_kind(AbstractFiniteGame, tol=finite_tolerance)
+register_kind(AbstractGame, estimator=partial(_exact_or, AscentEstimator()), tol=_general_tolerance)
+register_kind(AbstractFiniteGame, tol=_finite_tolerance)
 register_kind(
     AbstractActionGame, estimator=partial(_exact_or, SearchEstimator()), tol=_tolerance_over_spaces
 )

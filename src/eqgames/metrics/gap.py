@@ -22,6 +22,10 @@ class Gap(eqx.Module):
     """False if the search was blind, as where utilities have no gradient anywhere."""
     exact: bool = eqx.field(static=True)
     """Whether the regrets are exact, not estimates."""
+    stakes: Float[Array, "*batch players"]
+    """The size of the differences in payoff that each regret weighs up; 0 if none was seen."""
+    rounding: Float[Array, "*batch players"]
+    """How much regret the rounding of floating-point numbers could hide."""
 
     def __init__(
         self,
@@ -29,10 +33,14 @@ class Gap(eqx.Module):
         standard_errors: Any = None,
         informative: Any = True,
         exact: bool = False,
+        stakes: Any = None,
+        rounding: Any = None,
     ) -> None:
         self.regrets = jnp.asarray(regrets)
-        errors = jnp.zeros_like(self.regrets) if standard_errors is None else standard_errors
-        self.standard_errors = jnp.asarray(errors)
+        self.standard_errors, self.stakes, self.rounding = (
+            jnp.zeros_like(self.regrets) if given is None else jnp.asarray(given)
+            for given in (standard_errors, stakes, rounding)
+        )
         self.informative = jnp.asarray(informative, bool)
         self.exact = exact
 
@@ -52,11 +60,13 @@ class Gap(eqx.Module):
         return self.regrets if self.exact else jnp.full_like(self.regrets, jnp.inf)
 
     def within(self, tol: Array) -> Bool[Array, "*batch"]:
-        """Whether the gap is within `tol` even after adding two standard errors.
+        """Whether the gap is within `tol` even after adding `rounding` and two standard errors.
 
         One number bounds the exploitability; one number for each player bounds each regret.
         """
         if jnp.ndim(tol) == 0:
-            return self.informative & (self.exploitability + 2 * self.standard_error <= tol)
-        upper = self.regrets + 2 * self.standard_errors
-        return self.informative & (upper <= jnp.broadcast_to(tol, upper.shape)).all(axis=-1)
+            doubt = 2 * self.standard_error + self.rounding.sum(axis=-1)
+            return self.informative & (self.exploitability + doubt <= tol)
+        upper = self.regrets + 2 * self.standard_errors + self.rounding
+        fits = (upper <= jnp.broadcast_to(tol, upper.shape)) & jnp.isfinite(upper)
+        return self.informative & fits.all(axis=-1)

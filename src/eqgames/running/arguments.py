@@ -1,6 +1,6 @@
 """Checking the arguments of `solve`, and filling in those that were left out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.validation import fit_profile
 from eqgames.metrics.judge import Judge
 from eqgames.metrics.registry import GAP_METRICS, METRICS, Metric
+from eqgames.metrics.tolerance import Tolerance
 from eqgames.running.defaults import Plan
 from eqgames.running.schedule import Schedule
 from eqgames.storage.solution import Solution
@@ -33,7 +34,7 @@ def step_count(steps: Count) -> int:
 
 
 def make_schedule(
-    plan: Plan, tol: Array | None, steps: Any, record_every: Any, check_every: Any
+    plan: Plan, tol: Any, steps: Any, record_every: Any, check_every: Any
 ) -> Schedule:
     """The schedule with these numbers or else the plan's, with no interval longer than the run."""
     steps = step_count((plan.steps or _DEFAULT_STEPS) if steps is None else steps)
@@ -52,10 +53,14 @@ def typed_key(key: Key) -> Key:
     return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jr.wrap_key_data(key)
 
 
-def tolerance(tol: Any, players: int) -> Array | None:
-    """`tol` as an array: one number, or one for each player."""
+def tolerance(tol: Any, players: int) -> Array | Tolerance | None:
+    """`tol`, with numbers as an array: one, or one for each player."""
     if tol is None:
         return None
+    if isinstance(tol, Tolerance):
+        for bound in (tol.least, tol.most):
+            tolerance(bound, players)
+        return tol
     array = real_array("tol", tol)
     if array.shape not in ((), (players,)):
         raise ValueError(f"`tol` must be one number or {players}, one for each player, not {tol}.")
@@ -69,9 +74,14 @@ def _initial_distance(game: AbstractGame) -> Array | None:
     return game.equilibrium_distance(game.init(jr.key(0)), jr.key(0))
 
 
-def resolve_metrics(game: AbstractGame, judge: Judge, chosen: Any) -> dict[str, Metric | str]:
-    """The chosen metrics by name, or else those that suit the game."""
-    if chosen is None and judge.is_exact(game):
+def resolve_metrics(
+    game: AbstractGame, judge: Judge, chosen: Any, adapt: Callable[[Profile], Profile] = tuple
+) -> dict[str, Metric | str]:
+    """The chosen metrics by name, or else those that suit the game.
+
+    `adapt` turns the game's profiles into the solver's, so that the gap is traced only once.
+    """
+    if chosen is None and judge.is_exact(game, adapt):
         chosen = ["exploitability"]
     elif chosen is None:
         known = eqx.filter_eval_shape(_initial_distance, game) is not None

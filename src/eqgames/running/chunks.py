@@ -23,6 +23,7 @@ from eqgames.running.loop import Run, finish
 from eqgames.running.placement import Placement
 from eqgames.running.schedule import BEFORE_START
 from eqgames.storage.checkpoint import Checkpoint
+from eqgames.storage.migrations import completed
 from eqgames.storage.solution import History, Solution
 
 _CHUNK_SECONDS = 0.25
@@ -66,8 +67,9 @@ class _Chunks:
         )
         history = swap_leading_axes(stored.history) if run.trials.number.ndim else stored.history
         first = eqx.filter_eval_shape(take, row, 0)
-        checkpoint.check_fit((stored.state, take(history, 0)), (run.trials, first))
-        trials, gap = fill_by_name(stored.state, run.trials), fill_by_name(stored.gap, run.gap)
+        state = completed(stored.state, run.trials, lambda: run.trials)
+        checkpoint.check_fit((state, take(history, 0)), (run.trials, first))
+        trials, gap = fill_by_name(state, run.trials), fill_by_name(stored.gap, run.gap)
         if position == self._job.schedule.steps:  # The first release stored a solver's own claim.
             trials = dataclasses.replace(trials, result=self._job.judge.verdict(gap, trials.result))
         run = dataclasses.replace(run, trials=trials, gap=gap, position=jnp.int32(position))

@@ -15,15 +15,17 @@ from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.dynamics.registry import get_dynamics
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
-from eqgames.games.finite import MOST_DENSE_MOVES, AbstractFiniteGame, count_moves, is_small
-from eqgames.games.kinds import default_for, register_kind
-from eqgames.metrics.defaults import (
-    action_tolerance,
-    finite_tolerance,
-    general_tolerance,
-    suits_cells,
+from eqgames.games.finite import (
+    MOST_DENSE_MOVES,
+    AbstractFiniteGame,
+    count_moves,
+    is_small,
+    payoff_units,
 )
-from eqgames.metrics.search import SearchEstimator
+from eqgames.games.kinds import default_for, register_kind
+from eqgames.metrics.action_scales import has_jumps
+from eqgames.metrics.defaults import suits_cells
+from eqgames.metrics.screening import ScreeningEstimator
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.cells.descent import CellDescent
 from eqgames.solvers.discrete import Discrete
@@ -33,12 +35,16 @@ from eqgames.solvers.finite.regret_matching import RegretMatching
 from eqgames.solvers.finite.slopes import is_read_by_pairs
 from eqgames.solvers.newton.newton import Newton
 from eqgames.solvers.particles.extragradient import ParticleExtragradient
+from eqgames.solvers.replies import BestReplies
 from eqgames.solvers.wrappers.best_so_far import BestSoFar
+from eqgames.solvers.wrappers.chain import Chain
 from eqgames.solvers.wrappers.polished import Polished
 from eqgames.strategies.continuous import Particles, Point
 from eqgames.tracing.dependence import may_depend
+from eqgames.tracing.jumps import may_jump
 
 _STEPS, _CELL_STEPS = 20_000, 30
+_MOST_TO_REPLY = 16  # Players, and coordinates of each.
 
 
 class Plan(NamedTuple):
@@ -57,7 +63,7 @@ def _decaying_bre(rate: float, last_share: float) -> Discrete:
 
 def _scaled_exploitability(game: Any, profile: Profile, key: Key) -> Scalar:
     moves = Moves(profile)
-    return moves.exploitability(game.unwrapped(), moves.logits())
+    return moves.exploitability(game.unwrapped(), payoff_units(game.unwrapped())[0], moves.logits())
 
 
 def _general_plan(game: AbstractGame) -> Plan:
@@ -86,12 +92,14 @@ def _plan_over_spaces(game: AbstractActionGame) -> Plan:
     plan, profile = _particle_plan(game), eqx.filter_eval_shape(game.init, jr.key(0))
     if not isinstance(plan.solver, ParticleExtragradient):
         return plan
-    polishers = [Newton(atoms=1)] if not game.is_random() and _has_curvature(game) else []
+    newton = [Newton(atoms=1)] if not game.is_random() and _has_curvature(game) else []
+    replies = [BestReplies()] if _suits_replies(game) and has_jumps(game, or_kinks=True) else []
     if suits_cells(game):
-        screening = SearchEstimator(steps=0)
-        return Plan(Polished(CellDescent(), polishers, estimator=screening), _CELL_STEPS)
-    if polishers and any(isinstance(strategy, Particles) for strategy in profile):
-        polishers.append(Newton())
+        screening = ScreeningEstimator()
+        return Plan(Polished(CellDescent(), newton + replies, estimator=screening), _CELL_STEPS)
+    if newton and any(isinstance(strategy, Particles) for strategy in profile):
+        newton.append(Newton())
+    polishers = newton + replies
     return plan._replace(solver=Polished(plan.solver, polishers)) if polishers else plan
 
 
@@ -99,7 +107,19 @@ def _plan_for_any_game(game: AbstractGame) -> Plan:
     plan, profile = _general_plan(game), eqx.filter_eval_shape(game.init, jr.key(0))
     if not (all(map(is_shaped, profile)) and _is_deterministic(game) and _has_curvature(game)):
         return plan
-    return plan._replace(solver=Polished(plan.solver, [Newton()], every=plan.check_every))
+    polishers: list[AbstractSolver] = [Newton()]
+    if _suits_replies(game) and may_jump(lambda x: game.utilities(x, jr.key(0)), profile, True):
+        # No slope leads out of a flat fine, so Newton's method also starts after some replies.
+        polishers += [Chain(BestReplies(), Newton(), after=3), BestReplies()]
+    return plan._replace(solver=Polished(plan.solver, polishers, every=plan.check_every))
+
+
+def _suits_replies(game: AbstractGame) -> bool:
+    if isinstance(game, AbstractActionGame):
+        sizes, is_random = [space.size for space in game.spaces], game.is_random()
+    else:
+        sizes, is_random = [x.size for x in eqx.filter_eval_shape(game.init, jr.key(0))], False
+    return not is_random and len(sizes) <= _MOST_TO_REPLY and max(sizes) <= _MOST_TO_REPLY
 
 
 def _is_deterministic(game: AbstractGame) -> bool:
@@ -135,13 +155,14 @@ _register(AbstractActionGame, _plan_over_spaces)
 
 def default_plans(game: AbstractGame) -> Iterator[Plan]:
     """Today's plan, and then the first release's, with which its stored runs go on."""
-    yield Plan(*(default_for(game, argument) for argument in Plan._fields))
+    today = Plan(*(default_for(game, argument) for argument in Plan._fields))
+    yield today
     if isinstance(game, AbstractFiniteGame):
-        yield _first_finite_plan(game)._replace(tol=finite_tolerance(game))
+        yield _first_finite_plan(game)._replace(tol=today.tol)
     elif isinstance(game, AbstractActionGame):
-        yield _particle_plan(game)._replace(tol=action_tolerance(game))
+        yield _particle_plan(game)._replace(tol=today.tol)
     else:
-        yield _general_plan(game)._replace(tol=general_tolerance(game))
+        yield _general_plan(game)._replace(tol=today.tol)
 
 
 @checked

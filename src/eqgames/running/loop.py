@@ -11,6 +11,7 @@ from eqgames.core.control import repeat
 from eqgames.core.trees import swap_leading_axes
 from eqgames.core.types import Tree
 from eqgames.metrics.gap import Gap
+from eqgames.metrics.tolerance import explained
 from eqgames.running.job import Job
 from eqgames.running.schedule import BEFORE_START
 from eqgames.running.stepping import stepper
@@ -98,7 +99,10 @@ def finish(job: Job, run: Run, history: History) -> Solution:
     if run.trials.number.ndim:
         history = swap_leading_axes(history)
     profile, stats = each_trial(lambda trial: (job.answer(trial), job.stats(trial)), run.trials)
-    return Solution(profile, history, run.gap, run.trials, describe(job.solver), stats)
+    tol = job.judge.limit(run.gap)
+    verdict = None if tol is None else explained(run.trials.result, run.gap, tol)
+    solver = describe(job.solver)
+    return Solution(profile, history, run.gap, run.trials, solver, stats, tol, verdict)
 
 
 def _zeros(shapes: Tree, *leading: int) -> Tree:

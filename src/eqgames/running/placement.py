@@ -48,7 +48,7 @@ class Placement:
 
     def proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
         """The loop's `proceed`. The history comes back whole."""
-        call = compiler_for(job.game, self.together, (job, run))
+        call = compiler_for(job.game, job.solver, self.together, (job, run))
         run, history = call(self._loop(), job, run, until, rows)
         return run, self._on_host(history)
 

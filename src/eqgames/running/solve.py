@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,6 +19,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.judge import Judge, judge_of
+from eqgames.metrics.tolerance import Tolerance
 from eqgames.running import arguments
 from eqgames.running.chunks import refuse_tracers, run_in_chunks
 from eqgames.running.defaults import Plan, default_plans
@@ -27,8 +29,9 @@ from eqgames.running.placement import place
 from eqgames.running.trial import start_trials
 from eqgames.solvers.base import AbstractSolver
 from eqgames.storage.checkpoint import Checkpoint
-from eqgames.storage.fingerprint import fingerprint
-from eqgames.storage.solution import Solution, Trial, describe
+from eqgames.storage.fingerprint import DEFAULT, fingerprint
+from eqgames.storage.migrations import completed
+from eqgames.storage.solution import Solution, describe
 
 _Option = tuple[Job, Checkpoint | None]
 MetricChoice = str | Callable[..., Any]
@@ -43,7 +46,7 @@ def solve(
     steps: Count | None = None,
     trials: Count | None = None,
     init: Solution | Profile | list | None = None,
-    tol: Number | Sequence[Number] | None = None,
+    tol: Number | Sequence[Number] | Tolerance | None = None,
     check_every: Count | None = None,
     metrics: Mapping[str, MetricChoice] | Sequence[MetricChoice] | None = None,
     record_every: Count | None = None,
@@ -70,7 +73,8 @@ def solve(
         init: A profile to start from, shared or with a trials axis; or a `Solution` to resume,
             which with the same key continues exactly as one longer run would.
         tol: Stop a trial, as converged, once its measured exploitability is at most this. Give one
-            number for each player to bound each regret instead.
+            number for each player to bound each regret instead, or a `Tolerance` to bound it by a
+            share of what is at stake.
         check_every: The steps between tests of `tol`. The default is the solver's, usually 100.
         metrics: What the history records: a list, or a dict by name. An entry is a function
             `(game, profile, key)` or one of `"exploitability"`, `"regrets"`, `"standard_error"`,
@@ -103,25 +107,27 @@ def solve(
     template = check_game(game)
     profiles, batch = arguments.starting_profiles(init, trials, template)
     key, judge = arguments.typed_key(key), judge_of(game, estimator)
-    recorded = arguments.resolve_metrics(game, judge, metrics)
+    numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
 
     def prepare(plan: Plan) -> tuple[Job, Checkpoint | None]:
         limit = arguments.tolerance(plan.tol if tol is None else tol, len(template))
         schedule = arguments.make_schedule(plan, limit, steps, record_every, check_every)
+        adapt = partial(plan.solver.first_iterate, game)
+        recorded = arguments.resolve_metrics(game, judge, metrics, adapt)
         job = Job(game, plan.solver, Judge(judge.estimator, limit), key, recorded, schedule)
         if checkpoint is None:
             return job, None
         refuse_tracers((job, profiles))
-        settings = {"init": profiles, "estimator": estimator, "tol": limit, "metrics": recorded}
+        settings = {"init": profiles, "estimator": estimator, "metrics": recorded}
+        settings["tol"] = DEFAULT if tol is None and limit is not None else limit
         identity = fingerprint(game, plan.solver, key, template=template, batch=batch, **settings)
         return job, Checkpoint(Path(checkpoint).expanduser(), identity, schedule.steps)
 
     options = map(prepare, default_plans(game) if solver is None else [Plan(solver)])
     job, file = _the_one_that_wrote(init, options)
-    numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
     start = game, job.solver, key, numbers, profiles
     if isinstance(init, Solution):
-        run = _resume(job, init, eqx.filter_eval_shape(start_trials, *start))
+        run = _resume(job, init, start)
     else:
         run = begin(job, start_trials(*start), jnp.int32(0))
 
@@ -148,15 +154,17 @@ def _the_one_that_wrote(init: Any, options: Iterator[_Option]) -> _Option:
     return refused[0]
 
 
-def _resume(job: Job, solution: Solution, fresh: Trial) -> Run:
+def _resume(job: Job, solution: Solution, start: tuple) -> Run:
     """The run that goes on from a solution. Converged trials face the new tolerance."""
-    if reason := first_mismatch(solution.state, fresh):
+    fresh = eqx.filter_eval_shape(start_trials, *start)
+    state = completed(solution.state, fresh, lambda: start_trials(*start))
+    if reason := first_mismatch(state, fresh):
         raise ValueError(
             f"`init` was made by {solution.solver}, and its state does not fit this solver, "
             f"optimiser or precision: {reason}. To start afresh from its profile, pass "
             "`init=solution.profile`."
         )
-    trials = fill_by_name(solution.state, fresh)
+    trials = fill_by_name(state, fresh)
     result = jnp.where(trials.result == int(Result.CONVERGED), 0, trials.result)
     in_step = not is_traced(trials.steps) and len(np.unique(np.asarray(trials.steps))) == 1
     first_index = trials.steps.ravel()[0] if in_step else trials.steps

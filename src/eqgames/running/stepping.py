@@ -3,7 +3,7 @@
 import contextlib
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +27,7 @@ from eqgames.tracing.lanes import map_last
 TRIALS_TO_FILL_LANES = 8
 # A longer loop over trials is never unrolled, and is faster at the default level.
 _MOST_TRIALS_UNROLLED = 48
+_HAS_OLD_EMITTERS = jax.__version__.startswith("0.10.")
 
 
 def _fills_lanes(game: AbstractGame, trials: int) -> bool:
@@ -78,18 +79,28 @@ def stepper(
     return advance
 
 
-_call_at_lower_level: Any = eqx.filter_jit(  # pyright: ignore[reportCallIssue]
-    operator.call, compiler_options={"xla_backend_optimization_level": 2}
-)
+@cache
+def _caller(**options: Any) -> Callable[..., Any]:
+    return eqx.filter_jit(operator.call, compiler_options=options)  # pyright: ignore
 
 
-def compiler_for(game: AbstractGame, trials: int, arguments: Tree) -> Callable[..., Any]:
-    """What calls a jitted loop over this many trials: for a few, without unrolling it."""
-    unrolls = (
-        _fills_lanes(game, trials)
-        and trials <= _MOST_TRIALS_UNROLLED
-        and jax.default_backend() == "cpu"
-        and not jax.config.read("jax_disable_most_optimizations")
-        and not is_traced(arguments)  # Only the outermost program takes options.
-    )
-    return _call_at_lower_level if unrolls else operator.call
+def compiler_for(
+    game: AbstractGame, solver: AbstractSolver, trials: int, arguments: Tree
+) -> Callable[..., Any]:
+    """What calls a jitted loop over this many trials, with less optimising where that pays."""
+    if (
+        jax.default_backend() != "cpu"
+        or jax.config.read("jax_disable_most_optimizations")
+        or is_traced(arguments)  # Only the outermost program takes options.
+    ):
+        return operator.call
+    if (
+        solver.check_interval() == 1
+    ):  # Its steps are long and few, so compiling is most of the wait.
+        emitters = {"xla_cpu_use_fusion_emitters": False} if _HAS_OLD_EMITTERS else {}
+        return _caller(
+            xla_backend_optimization_level=2, xla_llvm_disable_expensive_passes=True, **emitters
+        )
+    if _fills_lanes(game, trials) and trials <= _MOST_TRIALS_UNROLLED:
+        return _caller(xla_backend_optimization_level=2)
+    return operator.call

@@ -53,7 +53,9 @@ def start_trials(
     """The trials with these numbers, at `profiles`, which have the same leading axis."""
 
     def start(number: Array, given: Profile | None) -> Trial:
-        profile = strongly_typed(solver.start(game, first_profile(game, key, number, given)))
+        profile = strongly_typed(
+            solver.first_iterate(game, first_profile(game, key, number, given))
+        )
         state = strongly_typed(solver.init(game, profile, stream_key(key, number, Stream.SOLVER)))
         zero = jnp.zeros((), jnp.promote_types(float_dtype(profile), jnp.float32))
         result = jnp.where(all_finite(profile), no_failure(), int(Result.NOT_FINITE))

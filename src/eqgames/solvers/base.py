@@ -36,7 +36,7 @@ class Step(eqx.Module):
 class AbstractSolver(eqx.Module):
     """A rule for advancing one trial. `solve` adds trials, history and stopping."""
 
-    def start(self, game: AbstractGame, profile: Profile) -> Profile:
+    def first_iterate(self, game: AbstractGame, profile: Profile) -> Profile:
         """The first iterate. Override it to work with another class of strategy than the game's."""
         return profile
 
@@ -82,8 +82,8 @@ class AbstractWrapper(AbstractSolver):
 
     solver: eqx.AbstractVar[AbstractSolver]
 
-    def start(self, game: AbstractGame, profile: Profile) -> Profile:
-        return self.solver.start(game, profile)
+    def first_iterate(self, game: AbstractGame, profile: Profile) -> Profile:
+        return self.solver.first_iterate(game, profile)
 
     def check_interval(self) -> int:
         return self.solver.check_interval()

@@ -42,6 +42,9 @@ _ASPECTS = {
 _LIBRARIES = ("eqgames", "jax", "optax", "equinox", "diffrax", "lineax", "optimistix")
 _LONGEST_VALUE = 200
 
+DEFAULT = "the default"
+"""Stands for a tolerance that was left out, and so is free to improve."""
+
 
 def fingerprint(
     game: AbstractGame,
@@ -77,9 +80,17 @@ def fingerprint(
         "trials": {"trials": batch[0] if batch else None},
         "init": {"given": init is not None}
         | {name: read_array(array) for name, array in named_arrays(init).items()},
-        "tol": {"tol": None if tol is None else read_array(tol)},
+        "tol": _tolerance(tol, probe),
         "metrics": {"metrics": sorted(metrics)},
     }
+
+
+def _tolerance(tol: Any, probe: Callable[[ByValue], Any]) -> dict[str, Any]:
+    if tol is DEFAULT:
+        return {"kind": DEFAULT}
+    if tol is None or eqx.is_array(tol):
+        return {"tol": None if tol is None else read_array(tol), "kind": "absolute"}
+    return {"tol": "relative", **dict(_entries(tol, "relative", probe)), "kind": "relative"}
 
 
 def difference(old: Fingerprint, new: Fingerprint) -> str | None:

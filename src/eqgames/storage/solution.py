@@ -75,11 +75,15 @@ class Solution(eqx.Module):
     """Which solver ran."""
     stats: dict[str, Any]
     """What the solver counted, by name."""
+    tol: Array | None = None
+    """What `gap` was held to: a bound on the exploitability, or one on each player's regret."""
+    verdict: Int[Array, "*trials"] | None = None
+    """`result`, where there was a tolerance. It is not public."""
 
     @property
     def result(self) -> Int[Array, "*trials"]:
         """Each trial's `Result`."""
-        return self.state.result
+        return self.state.result if self.verdict is None else self.verdict
 
     @property
     def steps(self) -> Int[Array, "*trials"]:
@@ -121,6 +125,7 @@ class Solution(eqx.Module):
             if fewest == most
             else f"  steps:          {fewest:,} to {most:,}",
             f"  exploitability: {_summarise(self.gap)}",
+            *_describe_tolerance(self),
             *(f"  {result.message}" for result in results if result > Result.CONVERGED),
         ]
         return "\n".join(lines)
@@ -142,6 +147,15 @@ def _summarise(gap: Gap) -> str:
     if not np.all(gap.informative):
         return f"{text} (an estimate from a search that found no gradient: it shows nothing)"
     return f"{text} (a lower-bound estimate, standard error {np.mean(gap.standard_error):.1g})"
+
+
+def _describe_tolerance(solution: Solution) -> list[str]:
+    if solution.tol is None:
+        return []
+    tol = np.asarray(solution.tol)
+    low, high = (f"{end:.3g}" for end in (tol.min(), tol.max()))
+    each = " on each regret" if tol.ndim > solution.state.result.ndim else ""
+    return [f"  tolerance:      {low if low == high else f'{low} to {high}'}{each}"]
 
 
 def describe(part: Any) -> str:

@@ -9,6 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
+from eqgames.core.lattice import golden_strides
 from eqgames.core.types import Key, Self
 from eqgames.strategies.continuous import (
     Particles,
@@ -94,17 +95,14 @@ def pick(probs: Array, levels: Array) -> tuple[Array, Array]:
     """The entry that each level in [0, 1) falls on, and the probability up to its end."""
     numbers = jnp.arange(len(probs))
     totals = jnp.where(numbers[None] <= numbers[:, None], probs[None], 0).sum(axis=1)
-    chosen = (totals[None, :-1] <= totals[-1] * levels[:, None]).sum(axis=1)
+    passed = (totals[None, :-1] <= totals[-1] * levels[:, None]) & (totals < totals[-1])[None, :-1]
+    chosen = passed.sum(axis=1)
     return chosen, totals[chosen] / totals[-1]
 
 
 def fill_out(first: Array, counts: Array, shape: tuple[int, ...]) -> Array:
     """Fractions shaped like actions: `first`, then others that spread evenly as `counts` rise."""
-    others = int(np.prod(shape)) - 1
-    base = 2.0
-    for _ in range(40):  # The golden ratio's kin in this many dimensions (Roberts, 2018).
-        base = (1 + base) ** (1 / (others + 1))
-    strides = jnp.asarray(base ** -np.arange(1.0, others + 1), first.dtype)
+    strides = jnp.asarray(golden_strides(int(np.prod(shape)) - 1), first.dtype)
     rest = (0.5 + counts[:, None] * strides[None]) % 1
     return jnp.concatenate([first[:, None], rest], axis=1).reshape(len(first), *shape)
 

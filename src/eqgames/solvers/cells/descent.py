@@ -18,7 +18,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.kinds import of_kind
 from eqgames.metrics.action_scales import payoff_ranges
 from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.cells.annealing import anneal
+from eqgames.solvers.cells.annealing import Outcome, anneal
 from eqgames.solvers.cells.mesh import blur, mesh, nodes, scatter
 from eqgames.solvers.cells.table import tabulate
 from eqgames.strategies.cells import Cells, as_particles, pick
@@ -30,6 +30,7 @@ from eqgames.strategies.spaces import AbstractSpace
 _PLACING, _PLAYED, _NEAR, _WANTED = 32, 14, 9, 3
 _DRAWS, _ITERATIONS = 4096, 50
 _PATIENCE, _PROGRESS = 5, 0.9
+_FINED, _NEGLIGIBLE, _NEVER = 7.0, 1e-7, -1000.0
 
 
 class CellState(NamedTuple):
@@ -76,7 +77,7 @@ class CellDescent(AbstractSolver):
         on_lines = 128 if len(game.spaces) <= 2 else 64
         return self.cells or (256 if any(space.size > 1 for space in game.spaces) else on_lines)
 
-    def start(self, game: AbstractGame, profile: Profile) -> Profile:
+    def first_iterate(self, game: AbstractGame, profile: Profile) -> Profile:
         size = self._size(of_kind(game, AbstractActionGame, self))
         if not all(isinstance(strategy, Point | Particles) for strategy in profile):
             raise ValueError(
@@ -129,7 +130,7 @@ class CellDescent(AbstractSolver):
         wanted = tuple(own[pick(reply, levels(_WANTED * size))[0]] for own, reply in pairs)
         stalls = jnp.where(found.gap < _PROGRESS * state.least_gap, 0, state.stalls + 1)
         state = CellState(state.ranges, wanted, jnp.minimum(found.gap, state.least_gap), stalls)
-        pairs = zip(cells, jnp.log(found.probs), strict=True)
+        pairs = zip(cells, _logits(found), strict=True)
         return Step([Cells(c.positions, x, c.space, c.widths) for c, x in pairs], state, 1, 0)
 
     def check_interval(self) -> int:
@@ -139,6 +140,13 @@ class CellDescent(AbstractSolver):
         self, game: AbstractGame, profile: Profile, state: CellState
     ) -> Bool[Array, ""]:
         return state.stalls >= _PATIENCE
+
+
+def _logits(found: Outcome) -> Array:
+    """The table softens fines, so no weight at all may stay on a cell that could meet one."""
+    worst = found.gains.reshape(*found.probs.shape, -1).min(axis=-1)
+    dropped = (worst < -_FINED) | (found.probs < _NEGLIGIBLE)
+    return jnp.log(found.probs) + _NEVER * dropped
 
 
 def _as_cells(strategy: Point | Particles, size: int) -> Cells:

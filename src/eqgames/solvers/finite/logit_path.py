@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from eqgames.core.result import no_failure
 from eqgames.core.trees import select
-from eqgames.core.types import Index, Key, Profile
+from eqgames.core.types import Index, Key, PerPlayer, Profile
 from eqgames.games.base import AbstractGame
-from eqgames.games.finite import AbstractFiniteGame
+from eqgames.games.finite import AbstractFiniteGame, payoff_units
 from eqgames.games.kinds import of_kind
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.finite.continuation import Point, Tracker
@@ -27,6 +27,7 @@ _LARGEST_ROUNDING = 0.005
 _NEAR_THE_END = 100.0
 _BEHIND_START = -1e-3
 _STEPS_PER_MOVE = 50
+_FINE, _PAST_THE_FINES = 30.0, 1e3
 
 
 class PathState(eqx.Module):
@@ -39,6 +40,8 @@ class PathState(eqx.Module):
     restarts: Int[Array, ""]
     age: Int[Array, ""]
     """The steps since the last restart."""
+    units: Float[Array, "2 players"]
+    """The range of each player's payoffs, without any fines and with them."""
 
 
 class LogitPath(AbstractSolver):
@@ -56,7 +59,7 @@ class LogitPath(AbstractSolver):
     of moves. The candidates are the points found and a Newton step on the Nash conditions from
     each, and the profile is the least exploitable one so far. Once rounding limits $\lambda$, the
     prior moves towards the point instead. Where the path bifurcates or circles, it restarts from
-    a perturbed prior.
+    a perturbed prior. If fines dwarf the other payoffs, it restarts with those scaled to [0, 1].
 
     Example:
         ```python
@@ -67,12 +70,12 @@ class LogitPath(AbstractSolver):
     """
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> PathState:
-        of_kind(game, AbstractFiniteGame, self)
+        units = payoff_units(of_kind(game, AbstractFiniteGame, self))
         moves = Moves(profile)
         log_probs = jax.nn.log_softmax(moves.masked(moves.logits()))
         prior = jnp.maximum(moves.pack(log_probs), _LEAST_PRIOR)
         zero = jnp.zeros((), jnp.int32)
-        return PathState(Tracker.start(jnp.append(prior, 0)), prior, prior, zero, zero)
+        return PathState(Tracker.start(jnp.append(prior, 0)), prior, prior, zero, zero, units)
 
     def step(
         self, game: AbstractGame, profile: Profile, state: PathState, index: Index, key: Key
@@ -81,7 +84,7 @@ class LogitPath(AbstractSolver):
         if state.prior.size:
             with jax.default_matmul_precision("highest"):
                 tracker = _follow(finite, moves, state)
-                profile = moves.with_logits(_best(finite, moves, state.tracker.guess, tracker))
+                profile = moves.with_logits(_best(finite, moves, state, tracker))
             state = _go_on_or_restart(_rebased(state, tracker))
         return Step(profile, state, jnp.ones(()), no_failure())
 
@@ -96,7 +99,7 @@ class LogitPath(AbstractSolver):
 def _follow(game: AbstractFiniteGame, moves: Moves, state: PathState) -> Tracker:
     """Spend one Newton iteration on the path."""
     tracker = state.tracker
-    payoffs_of = payoffs_near(game, moves, _plan(moves, tracker.guess))
+    payoffs_of = payoffs_near(game, _units(state), moves, _plan(moves, tracker.guess))
 
     def residual(point: Point) -> tuple[Array, Array]:
         logits, rationality = moves.unpack(point[:-1]), point[-1]
@@ -115,17 +118,24 @@ def _follow(game: AbstractFiniteGame, moves: Moves, state: PathState) -> Tracker
     return tracker.advance(value, jacobian, jnp.where(state.restarts % 2, _STRICT, _LOOSE))
 
 
+def _units(state: PathState) -> PerPlayer:
+    """The units of this path. Some take the whole range, in case the fines are truly at stake."""
+    ordinary, whole = state.units
+    return jnp.where((whole > _FINE * ordinary) & (state.restarts % 3 != 0), ordinary, whole)
+
+
 def _plan(moves: Moves, point: Point) -> Table:
     return moves.plan(jax.nn.softmax(moves.masked(moves.unpack(point[:-1]))))
 
 
-def _best(game: AbstractFiniteGame, moves: Moves, guess: Point, tracker: Tracker) -> Table:
-    """The least exploitable of the profile and what the iteration at `guess` has found."""
+def _best(game: AbstractFiniteGame, moves: Moves, state: PathState, tracker: Tracker) -> Table:
+    """The least exploitable of the profile and what the latest iteration has found."""
+    guess = state.tracker.guess
     old, polished = moves.logits(), moves.unpack(_polish(tracker))
     # Early points are far from any tolerance, and stored runs go on as they would have.
     on_path = jnp.where(guess[-1] > _NEAR_THE_END, _straight(moves, guess, tracker.anchor), old)
     candidates = jnp.stack([old, polished, on_path])
-    gaps = jax.vmap(lambda logits: moves.exploitability(game, logits))(candidates)
+    gaps = jax.vmap(lambda logits: moves.exploitability(game, state.units[0], logits))(candidates)
     return candidates[jnp.where(jnp.isnan(gaps), jnp.inf, gaps).argmin()]
 
 
@@ -170,8 +180,11 @@ def _go_on_or_restart(state: PathState) -> PathState:
     noise = (restarts * strides) % 1
     prior = state.first_prior + _PERTURBATION * noise
     fresh = Tracker.start(jnp.append(prior, 0))
+    too_coarse = (_units(state) > _FINE * state.units[0]).any() & (
+        rationality > _PAST_THE_FINES * restarts**2
+    )
     return select(
-        tracker.is_stuck | (rationality < _BEHIND_START) | circling,
-        PathState(fresh, state.first_prior, prior, restarts, jnp.zeros_like(state.age)),
-        PathState(tracker, state.first_prior, state.prior, state.restarts, state.age + 1),
+        tracker.is_stuck | (rationality < _BEHIND_START) | circling | too_coarse,
+        replace(state, tracker=fresh, prior=prior, restarts=restarts, age=0 * state.age),
+        replace(state, age=state.age + 1),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqgames.core.frozen import Frozen
-from eqgames.core.types import Profile, Scalar
+from eqgames.core.types import PerPlayer, Profile, Scalar
 from eqgames.games.finite import AbstractFiniteGame
 from eqgames.strategies.finite import AbstractFiniteStrategy
 from eqgames.strategies.sequences import Sequences, lookup
@@ -94,9 +94,9 @@ class Moves:
         pairs = zip(payoffs, self._strategies, strict=True)
         return self._join([vector[: strategy.logits.size] for vector, strategy in pairs])
 
-    def payoffs(self, game: AbstractFiniteGame, plan: Table) -> Table:
+    def payoffs(self, game: AbstractFiniteGame, units: PerPlayer, plan: Table) -> Table:
         """Each move's scaled payoff until its player moves again, in a table of all players."""
-        return self.join_payoffs(game.scaled_payoffs(self.split_plan(plan)))
+        return self.join_payoffs(game.scaled_payoffs(self.split_plan(plan), units))
 
     def advantages(self, probs: Table, payoffs: Table) -> Table:
         """How much more than its information set each move is worth, if `probs` is played after."""
@@ -117,10 +117,10 @@ class Moves:
             ancestors = np.append(ancestors, infosets)[ancestors]
         return jnp.zeros_like(probs).ravel().at[parents].add(values, mode="drop").reshape(-1, width)
 
-    def exploitability(self, game: AbstractFiniteGame, logits: Table) -> Scalar:
+    def exploitability(self, game: AbstractFiniteGame, units: PerPlayer, logits: Table) -> Scalar:
         """The sum of the scaled regrets, if the table holds all players."""
         plan = self.plan(jax.nn.softmax(self.masked(logits)))
-        payoffs = self.payoffs(game, plan)
+        payoffs = self.payoffs(game, units, plan)
         if self._nested:
             best = self.forest.back_up(jnp.append(payoffs, 0), lambda rows: rows.max(axis=-1))[-1]
             return best - (plan * payoffs).sum()

@@ -8,9 +8,9 @@ from jaxtyping import Array, Int
 
 from eqgames.core.checks import checked, hyperparameter
 from eqgames.core.result import no_failure
-from eqgames.core.types import Index, Key, Number, Profile, Scalar
+from eqgames.core.types import Index, Key, Number, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
-from eqgames.games.finite import AbstractFiniteGame
+from eqgames.games.finite import AbstractFiniteGame, payoff_units
 from eqgames.games.kinds import of_kind
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.finite.moves import Moves, Table
@@ -32,6 +32,7 @@ class MatchingState(eqx.Module):
 
     learners: tuple[Learner, ...]
     steps: Int[Array, ""]
+    units: PerPlayer
 
 
 class RegretMatching(AbstractSolver):
@@ -66,7 +67,7 @@ class RegretMatching(AbstractSolver):
         self.recency = hyperparameter("recency", recency, sign="non-negative")
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> MatchingState:
-        of_kind(game, AbstractFiniteGame, self)
+        units = payoff_units(of_kind(game, AbstractFiniteGame, self))[0]
 
         def start(moves: Moves) -> Learner:
             probs = jax.nn.softmax(moves.masked(moves.logits()))
@@ -74,7 +75,7 @@ class RegretMatching(AbstractSolver):
             return Learner(probs, plan, jnp.zeros_like(probs), plan)
 
         learners = tuple(start(Moves(profile[turn])) for turn in _turns(profile))
-        return MatchingState(learners, jnp.zeros((), jnp.int32))
+        return MatchingState(learners, jnp.zeros((), jnp.int32), units)
 
     def step(
         self, game: AbstractGame, profile: Profile, state: MatchingState, index: Index, key: Key
@@ -86,15 +87,19 @@ class RegretMatching(AbstractSolver):
         learners = []
         for turn, moves, learner in zip(turns, tables, state.learners, strict=True):
             with jax.default_matmul_precision("highest"):
-                payoffs = moves.join_payoffs(finite.scaled_payoffs(tuple(plans))[turn])
+                payoffs = moves.join_payoffs(finite.scaled_payoffs(tuple(plans), state.units)[turn])
             learners.append(self._learn(moves, learner, payoffs, steps))
             plans[turn] = moves.split_plan(learners[-1].plan)
         # The iterate stays in the state: a round trip through logits would slow every step.
-        return Step(profile, MatchingState(tuple(learners), steps), jnp.ones(()), no_failure())
+        return Step(
+            profile, MatchingState(tuple(learners), steps, state.units), jnp.ones(()), no_failure()
+        )
 
     def _learn(self, moves: Moves, learner: Learner, payoffs: Table, steps: Array) -> Learner:
         dtype = learner.probs.dtype
         latest = jnp.where(moves.legal, moves.advantages(learner.probs, payoffs.astype(dtype)), 0)
+        # Only beside a fine can a regret pass 1, and it would then drown all later ones.
+        latest /= jnp.maximum(latest.max(axis=-1, keepdims=True), 1)
         regrets = jnp.maximum(learner.regrets + latest, 0)
         expected = jnp.maximum(regrets + self.optimism.astype(dtype) * latest, 0)
         total = expected.sum(axis=-1, keepdims=True)

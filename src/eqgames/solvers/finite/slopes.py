@@ -6,7 +6,8 @@ from functools import partial
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from eqgames.games.finite import AbstractFiniteGame, to_unit_range
+from eqgames.core.types import PerPlayer
+from eqgames.games.finite import AbstractFiniteGame
 from eqgames.games.normal_form import NormalFormGame
 from eqgames.solvers.finite.moves import Moves, Table
 
@@ -22,15 +23,17 @@ def is_read_by_pairs(game: AbstractFiniteGame) -> bool:
     return players > 2 and sum(actions) >= _ACTIONS_PER_PLAYER * players
 
 
-def payoffs_near(game: AbstractFiniteGame, moves: Moves, plan: Table) -> Callable[[Table], Table]:
+def payoffs_near(
+    game: AbstractFiniteGame, units: PerPlayer, moves: Moves, plan: Table
+) -> Callable[[Table], Table]:
     """A function with the value and the Jacobian that `moves.payoffs` has at `plan`."""
     if not (isinstance(game, NormalFormGame) and is_read_by_pairs(game)):
-        return partial(moves.payoffs, game)
+        return partial(moves.payoffs, game, units)
     here = moves.split_plan(plan)
     players = range(len(here))
     matrices = [
         {j: _between(table, i, j, here) for j in players if j != i}
-        for i, table in enumerate(to_unit_range(game.payoffs))
+        for i, table in enumerate(game.scaled_tables(units))
     ]
 
     def payoffs(plan: Table) -> Table:

@@ -56,7 +56,7 @@ class Conditions:
         nudge = np.random.default_rng(0).uniform(0.5, 1, x.size) * (-1) ** np.arange(x.size)
         slope, change = jax.jvp(self._gradient, (x,), (units * nudge.astype(x.dtype),))
         sizes = jnp.nan_to_num(units * jnp.maximum(abs(change), 1e-3 * abs(slope)), posinf=0)
-        largest = self._layout.spread(self._layout.reduce(lambda s: s.max(initial=0), sizes))
+        largest = self._layout.largest(sizes)
         return units**2 / jnp.where(largest > 0, largest, 1)
 
     def residual(self, x: Vector, units: Vector, rates: Vector) -> Vector:

@@ -147,7 +147,7 @@ def _relocate(
 ) -> list[Swarm]:
     search_key, score_key = jr.split(jr.fold_in(key, 1))
     game, profile = stop_gradient((game, tuple(swarm.particles for swarm in swarms)))
-    actions = best_actions(game, profile, search_key)
+    actions = best_actions(game, profile, jr.split(search_key, 4))
     utilities = game.against(profile, score_key, _DRAWS_TO_SCORE)
     gains = (utilities(tuple(map(Point, actions, game.spaces))) - utilities(profile)) / ranges
     return list(map(Swarm.joined_by, swarms, actions, gains, gradients))

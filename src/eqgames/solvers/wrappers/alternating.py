@@ -39,8 +39,8 @@ class Alternating(AbstractSolver):
     def __init__(self, solver: AbstractSolver) -> None:
         self.solver = solver
 
-    def start(self, game: AbstractGame, profile: Profile) -> Profile:
-        return self.solver.start(game, profile)
+    def first_iterate(self, game: AbstractGame, profile: Profile) -> Profile:
+        return self.solver.first_iterate(game, profile)
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> Tree:
         return tile(self.solver.init(game, profile, key), len(profile))

@@ -52,8 +52,8 @@ class Chain(AbstractSolver):
         self.second = second
         self.after = jnp.asarray(count("after", after, minimum=0), jnp.int32)
 
-    def start(self, game: AbstractGame, profile: Profile) -> Profile:
-        return self.second.start(game, self.first.start(game, profile))
+    def first_iterate(self, game: AbstractGame, profile: Profile) -> Profile:
+        return self.second.first_iterate(game, self.first.first_iterate(game, profile))
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> ChainState:
         states = (solver.init(game, profile, key) for solver in (self.first, self.second))

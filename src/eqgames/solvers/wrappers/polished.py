@@ -19,7 +19,7 @@ from eqgames.metrics.judge import judge_of
 from eqgames.solvers.base import AbstractSolver, AbstractWrapper, Step
 
 _POLISHING = 0x9011  # Folded into the key, so that a profile is not scored on its own samples.
-_ROUNDINGS = 16
+_ROUNDINGS = 8
 
 
 class PolishedState(eqx.Module):
@@ -130,15 +130,17 @@ class Polished(AbstractWrapper):
         def measure(arrays: Profile) -> tuple[Scalar, Scalar]:
             profile = eqx.combine(arrays, stop_gradient(rest[0]))
             gap = judge.measure(fixed_game, profile, key)
-            score = gap.exploitability + 2 * gap.standard_error
+            # With rounding, or a profile deep in a fine would look perfect.
+            rounding = gap.rounding.sum()
+            score = gap.exploitability + 2 * gap.standard_error + rounding
             usable = gap.informative & all_finite(profile) & ~jnp.isnan(score)
-            size = jnp.abs(fixed_game.unwrapped().utilities(profile, key)).sum()
-            rounding = _ROUNDINGS * jnp.finfo(score.dtype).eps * jnp.nan_to_num(size, posinf=0)
             return jnp.where(usable, score, jnp.inf).astype(state.score.dtype), rounding
 
         scores, roundings = jax.lax.map(measure, jax.lax.stop_gradient(stacked))
         # A gap is quadratic in the error, so rounding hides digits that a polisher has gained.
-        exact = (scores <= roundings) & (jnp.arange(len(answers)) > 0)
+        exact = (scores <= _ROUNDINGS * jnp.minimum(roundings, scores.min())) & (
+            jnp.arange(len(answers)) > 0
+        )
         source = jnp.where(exact.any(), exact.argmax(), scores.argmin()).astype(jnp.int32)
         found = eqx.combine(take(stacked, source), rest[0]), scores[source], source
         better = exact.any() | (scores[source] <= state.score)

@@ -1,0 +1,61 @@
+"""A rough estimate of regrets where actions are continuous, which is quick to compile."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eqgames.core.checks import checked, count
+from eqgames.core.trees import stop_gradient
+from eqgames.core.types import Count, Key, Profile
+from eqgames.games.actions import AbstractActionGame
+from eqgames.games.base import AbstractGame
+from eqgames.games.kinds import of_kind
+from eqgames.metrics.action_scales import is_sighted, payoff_ranges
+from eqgames.metrics.action_search import candidates_of, cycled, usable
+from eqgames.metrics.action_stakes import joint_draws, unsampled_fines
+from eqgames.metrics.base import AbstractEstimator
+from eqgames.metrics.gap import Gap
+from eqgames.metrics.stakes import gains_of, rounding_of
+from eqgames.strategies.continuous import Point
+
+_NEARBY = 192
+
+
+class ScreeningEstimator(AbstractEstimator):
+    """Takes the best of some actions in an `AbstractActionGame`, all on one set of draws.
+
+    It does not climb, and gives no standard error. Use it to rank profiles, as `Polished` does, and
+    leave the verdict to `SearchEstimator`.
+
+    Args:
+        candidates: The actions spread over each space, beside those in play and near them.
+        samples: The draws, where utilities are sampled.
+    """
+
+    candidates: int = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+
+    @checked
+    def __init__(self, *, candidates: Count = 256, samples: Count = 16_384) -> None:
+        self.candidates, self.samples = count("candidates", candidates), count("samples", samples)
+
+    def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
+        game, profile = stop_gradient(
+            (of_kind(game, AbstractActionGame, self, strict=True), profile)
+        )
+        played, generator = joint_draws(profile, key), np.random.default_rng(0)
+        noises = [
+            jnp.asarray(generator.normal(size=(_NEARBY, *s.shape)), float) for s in game.spaces
+        ]
+        tried = [
+            candidates_of(space, own, played, noise, self.candidates)
+            for space, own, noise in zip(game.spaces, played, noises, strict=True)
+        ]
+        tried = [cycled(actions, max(map(len, tried))) for actions in tried]
+        utilities = game.against(profile, key, self.samples)
+        values = jax.vmap(lambda *a: utilities(tuple(map(Point, a, game.spaces))))(*tried)
+        best, own = usable(values).max(axis=0), utilities(profile)
+        missed = unsampled_fines(game, profile, played, payoff_ranges(game), key)
+        regrets, rounding = gains_of(best, own) + missed, rounding_of(best, own)
+        return Gap(regrets, informative=is_sighted(game), rounding=rounding)
