@@ -31,12 +31,16 @@ def test_random_games_are_solved_and_judged_rightly(kind, x64):
             assert regrets(solution.profile).max() <= 1e-4 * size
 
 
-def test_a_shared_capacity_is_met_from_within(float32):
+@pytest.mark.parametrize(("strategy", "x64"), [("particles", False), ("point", True)])
+def test_a_shared_capacity_is_met_from_within(strategy, x64):
     def payoff(q):
         return tuple(jnp.where(q[0] + q[1] > 100, -1e9, (360 - 2 * sum(q)) * own) for own in q)
 
-    solution = eqg.solve(eqg.ContinuousGame(payoff, [eqg.Box(0, 200)] * 2), key=KEY)
-    first, second = (float(strategy.quantile(1)) for strategy in solution.profile)
+    with jax.enable_x64(x64):
+        game = eqg.ContinuousGame(payoff, [eqg.Box(0, 200)] * 2, strategy=strategy)
+        # From here nobody can escape the fine alone.
+        solution = eqg.solve(game, key=KEY, init=game.profile([150, 150]))
+        first, second = (float(own.quantile(1)) for own in solution.profile)
     assert solution.result == eqg.Result.CONVERGED and solution.tol.max() < 5
     assert 100 - 1e-3 < first + second <= 100 and min(first, second) >= 20
 

@@ -73,7 +73,11 @@ class AbstractFiniteGame(AbstractGame):
         return tuple(in_units(payoffs[None], unit[None])[0] for payoffs, unit in pairs)
 
     def differences(self, plans: tuple[Array, ...]) -> Differences:
-        """What regrets are computed from. An override subtracts any offset before it sums."""
+        """What regrets are computed from: three tuples like `plan_payoffs`.
+
+        They are for the payoffs less any offset, for the sizes of those, and for 1 where a payoff
+        is `-inf`. Override it to subtract the offset before summing.
+        """
         payoffs = self.plan_payoffs(plans)
         return Differences(payoffs, *(tuple(map(f, payoffs)) for f in (jnp.abs, jnp.zeros_like)))
 

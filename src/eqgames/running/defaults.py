@@ -37,7 +37,6 @@ from eqgames.solvers.newton.newton import Newton
 from eqgames.solvers.particles.extragradient import ParticleExtragradient
 from eqgames.solvers.replies import BestReplies
 from eqgames.solvers.wrappers.best_so_far import BestSoFar
-from eqgames.solvers.wrappers.chain import Chain
 from eqgames.solvers.wrappers.polished import Polished
 from eqgames.strategies.continuous import Particles, Point
 from eqgames.tracing.dependence import may_depend
@@ -109,8 +108,7 @@ def _plan_for_any_game(game: AbstractGame) -> Plan:
         return plan
     polishers: list[AbstractSolver] = [Newton()]
     if _suits_replies(game) and may_jump(lambda x: game.utilities(x, jr.key(0)), profile, True):
-        # No slope leads out of a flat fine, so Newton's method also starts after some replies.
-        polishers += [Chain(BestReplies(), Newton(), after=3), BestReplies()]
+        polishers.append(BestReplies())
     return plan._replace(solver=Polished(plan.solver, polishers, every=plan.check_every))
 
 

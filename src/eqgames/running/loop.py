@@ -100,9 +100,9 @@ def finish(job: Job, run: Run, history: History) -> Solution:
         history = swap_leading_axes(history)
     profile, stats = each_trial(lambda trial: (job.answer(trial), job.stats(trial)), run.trials)
     tol = job.judge.limit(run.gap)
-    verdict = None if tol is None else explained(run.trials.result, run.gap, tol)
+    result = None if tol is None else explained(run.trials.result, run.gap, tol)
     solver = describe(job.solver)
-    return Solution(profile, history, run.gap, run.trials, solver, stats, tol, verdict)
+    return Solution(profile, history, run.gap, run.trials, solver, stats, tol, result)
 
 
 def _zeros(shapes: Tree, *leading: int) -> Tree:

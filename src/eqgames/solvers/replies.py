@@ -9,6 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool
 
+from eqgames.core.lattice import scrambled
 from eqgames.core.scales import LEAP, beyond_rounding, ordinary_size
 from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Index, Key, Profile, Tree
@@ -50,17 +51,18 @@ class BestReplies(AbstractSolver):
         ```
     """
 
+    def first_iterate(self, game: AbstractGame, profile: Profile) -> Profile:
+        if any(isinstance(strategy, Particles) for strategy in profile):
+            return profile
+        return _off_fines(stop_gradient(game.unwrapped()), profile)
+
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> ReplyState:
         game, pure = stop_gradient((game.unwrapped(), tuple(map(_as_pure, profile))))
         if all(isinstance(strategy, Point) for strategy in pure):
-            spaces = [point.space for point in pure]
             widths = flatten(tuple(point.space.widths(point.action) for point in pure))
-            drawn = jax.vmap(flatten)(scattered_actions(spaces))
         else:
-            draw = jax.vmap(lambda k: flatten(tuple(map(_as_pure, game.init(k)))))
-            drawn = draw(jr.split(key, _DRAWS))
-            widths = 4 * scale_of(drawn, pure)
-        return ReplyState(_off_fines(game, pure, drawn, key), widths, jnp.array(False))
+            widths = 4 * scale_of(_scattered(game, pure), pure)
+        return ReplyState(_off_fines(game, pure), widths, jnp.array(False))
 
     def step(
         self, game: AbstractGame, profile: Profile, state: ReplyState, index: Index, key: Key
@@ -108,13 +110,22 @@ class BestReplies(AbstractSolver):
         return state.is_settled
 
 
-def _off_fines(game: AbstractGame, pure: Profile, drawn: Array, key: Key) -> Profile:
+def _scattered(game: AbstractGame, pure: Profile) -> Array:
+    """Pure profiles from all over the game, as vectors. They are always the same."""
+    if all(isinstance(strategy, Point) for strategy in pure):
+        return jax.vmap(flatten)(scattered_actions([point.space for point in pure]))
+    keys = scrambled(jr.key(0), _DRAWS)
+    return jax.vmap(lambda key: flatten(tuple(map(_as_pure, game.init(key)))))(keys)
+
+
+def _off_fines(game: AbstractGame, pure: Profile) -> Profile:
     """`pure`; or if it is fined, which no player alone may be able to undo, a draw that is not."""
 
     def profile(x: Vector) -> Profile:
         return eqx.combine(Layout(pure).unflatten(x), pure)
 
-    points = jnp.concatenate([flatten(pure)[None], drawn.astype(flatten(pure).dtype)])
+    start, key = flatten(pure), jr.key(0)
+    points = jnp.concatenate([start[None], _scattered(game, pure).astype(start.dtype)])
     values = jax.vmap(lambda x: game.utilities(profile(x), key), out_axes=1)(points)
     values = jnp.nan_to_num(values, nan=-FORBIDDEN, neginf=-FORBIDDEN, posinf=FORBIDDEN)
     shortfalls = values.max(axis=1, keepdims=True) - values

@@ -111,7 +111,7 @@ def as_solution(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]
             header["solver"],
             _children(stored.get("stats", ()), header.get("stats", [])),
             stored.get("tol"),
-            stored.get("verdict"),
+            stored.get("_result"),
         )
     except (LookupError, TypeError) as error:
         raise SolutionFileError(f"{path} is damaged: it lacks a part ({error}).") from error

@@ -77,13 +77,13 @@ class Solution(eqx.Module):
     """What the solver counted, by name."""
     tol: Array | None = None
     """What `gap` was held to: a bound on the exploitability, or one on each player's regret."""
-    verdict: Int[Array, "*trials"] | None = None
-    """`result`, where there was a tolerance. It is not public."""
+    _result: Int[Array, "*trials"] | None = None
+    """`state.result`, with `IMPRECISE` told apart, where there was a tolerance."""
 
     @property
     def result(self) -> Int[Array, "*trials"]:
         """Each trial's `Result`."""
-        return self.state.result if self.verdict is None else self.verdict
+        return self.state.result if self._result is None else self._result
 
     @property
     def steps(self) -> Int[Array, "*trials"]:

@@ -79,6 +79,11 @@ class Polished(AbstractWrapper):
         self.every = solver.check_interval() if every is None else count("every", every)
         self.steps = count("steps", steps)
 
+    def first_iterate(self, game: AbstractGame, profile: Profile) -> Profile:
+        for solver in (self.solver, *self.polishers):
+            profile = solver.first_iterate(game, profile)
+        return profile
+
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> PolishedState:
         inner, no = self.solver.init(game, profile, key), jnp.array(False)
         unknown = jnp.full((), jnp.inf, float_dtype(profile))
