@@ -74,7 +74,7 @@ def test_search_frees_particles_and_points_from_a_local_equilibrium_at_any_scale
 def test_plan_follows_the_payoffs_under_jit_and_suits_densities():
     def tolerance(size):
         game = eqg.ContinuousGame(lambda a: [size * a[0] + 1e3 * a[1], a[1]], [eqg.Box(0, 1)] * 2)
-        return default_for(game, "tol")
+        return default_for(game, "tol").most
 
     small, large = jax.jit(jax.vmap(tolerance))(jnp.array([1.0, 1e6]))
     np.testing.assert_allclose(large / small, [1e6, 1])

@@ -42,6 +42,7 @@ def test_a_finished_checkpoints_verdict_must_follow_from_its_gap(tmp_path):
 
     assert run().result == run().result == eqg.Result.STOPPED
     header, arrays = read_archive(path)  # As the first release wrote it, believing the solver.
+    del arrays["_result"]
     write_archive(path, header, arrays | {"state/result": np.array(1, np.int32)})
     assert eqg.load_solution(path).result == eqg.Result.CONVERGED
     assert run().result == eqg.Result.OUT_OF_STEPS

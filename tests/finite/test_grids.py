@@ -1,5 +1,7 @@
 """Tables made by putting continuous games on grids."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -55,9 +57,9 @@ def test_payoffs_read_by_pairs_have_the_game_s_value_and_jacobian():
 
     @eqx.filter_jit
     def both(game):
-        moves = Moves(game.init(KEY))
+        moves, units = Moves(game.init(KEY)), jnp.arange(1.0, 4)
         plan = jax.nn.softmax(moves.masked(moves.logits()))
-        functions = payoffs_near(game, moves, plan), lambda plan: moves.payoffs(game, plan)
+        functions = payoffs_near(game, units, moves, plan), partial(moves.payoffs, game, units)
         return [jnp.append(f(plan), jax.jacfwd(f)(plan)) for f in functions]
 
     np.testing.assert_allclose(*both(game), atol=1e-13)

@@ -7,6 +7,7 @@ import numpy as np
 
 import eqgames as eqg
 from eqgames.core.names import named_arrays
+from eqgames.storage.migrations import ADDED
 from tests.runs.make_format_1 import FOLDER, array_names, solve
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -18,7 +19,8 @@ def test_every_array_of_the_file_is_in_the_solution():
     with np.load(FOLDER / "kuhn2.npz") as file:
         stored = {name: file[name] for name in file.files if name != "header.json"}
     for loaded in (solution, eqg.load_solution(FOLDER / "kuhn2.npz")):
-        np.testing.assert_equal({k: np.asarray(x) for k, x in named_arrays(loaded).items()}, stored)
+        arrays = named_arrays(loaded)
+        np.testing.assert_equal({name: np.asarray(arrays[name]) for name in stored}, stored)
     assert solution.exploitability.tolist() == EXPECTED["exploitability"]
     np.testing.assert_allclose(eqg.exploitability(game, solution.profile), solution.exploitability)
     last = solution.history["profile"][1].probs[:, -1]
@@ -32,4 +34,6 @@ def test_the_checkpoint_is_recognised_and_goes_on(tmp_path):
 
 
 def test_strategies_and_solver_states_keep_their_stored_names():
-    assert array_names(EXPECTED["methods"]) == EXPECTED["names"]
+    for method, names in array_names(EXPECTED["methods"]).items():
+        kept = [name for name in names if not name.endswith(ADDED)]
+        assert kept == EXPECTED["names"][method]

@@ -119,6 +119,7 @@ def test_only_a_forbidden_outcome_may_be_infinite():
         ([3, 0, 5, 1, -1e9, 1e9, -np.inf], (0, 5)),
         ([0, 1, *(-1e6 * np.arange(1, 40))], (0, 1)),
         ([0.3, 0.1 + 0.2, *np.arange(-20, 0) / 10], (-2, 0.1 + 0.2)),
+        ([*(1 + 2e-16 * np.arange(9)), *np.arange(-20, 1) / 10], (-2, 1)),
         ([7, 7, 7], (7, 7)),
         ([np.nan], (0, 0)),
     ],

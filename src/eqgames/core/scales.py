@@ -13,7 +13,7 @@ ISOLATION = 8.0
 _ISOLATION_OF_A_PAIR = 1e3
 LEAP = 300.0
 _ABOVE_AN_EIGHTH = 32.0
-_ROUNDINGS = 16
+_ROUNDINGS, _FEW = 4, 8
 _MOST_VALUES = 4096
 
 
@@ -33,7 +33,12 @@ def ordinary_bounds(rows: Any) -> tuple[Any, Any]:
     xp: Any = np if isinstance(rows, np.ndarray) else jnp
     values = xp.sort(xp.where(xp.isfinite(rows), rows, xp.inf), axis=1)
     values = xp.concatenate([values, xp.full_like(values[:, :1], xp.inf)], axis=1)
-    repeated = values == xp.roll(values, 1, axis=1)
+    # Values that differ by rounding count as one, unless little else tells them apart.
+    eps = np.finfo(values.dtype).eps
+    coarseness = eps**0.8
+    bins = values.view(f"int{8 * values.dtype.itemsize}") >> int(np.log2(coarseness / eps))
+    repeated, alike = (x == xp.roll(x, 1, axis=1) for x in (values, bins))
+    repeated |= alike & ((~alike).sum(axis=1, keepdims=True) > _FEW)
     values = xp.sort(xp.where(repeated, xp.inf, values), axis=1)
     count = xp.isfinite(values).sum(axis=1, keepdims=True)
 
@@ -57,7 +62,7 @@ def ordinary_bounds(rows: Any) -> tuple[Any, Any]:
     inside = (xp.abs(values[None] - highs) <= radii) & xp.isfinite(values)[None]
     lows = xp.where(inside, values[None], highs).min(axis=2)
     highs = xp.where(inside, values[None], highs).max(axis=2)
-    noise = _ROUNDINGS * np.finfo(values.dtype).eps * xp.abs(highs[1])
+    noise = coarseness * xp.abs(highs[1])
     second = (noise < highs[1] - lows[1]) & (highs[1] - lows[1] < highs[0] - lows[0])
     return xp.where(second, lows[1], lows[0]), xp.where(second, highs[1], highs[0])
 
@@ -65,7 +70,7 @@ def ordinary_bounds(rows: Any) -> tuple[Any, Any]:
 def beyond_rounding(before: Array, after: Array) -> Array:
     """The size of each change; 0 if it is not finite, or could be rounding alone."""
     changes = jnp.abs(after - before)
-    noise = _ROUNDINGS / 4 * jnp.finfo(changes.dtype).eps * jnp.abs(before)
+    noise = _ROUNDINGS * jnp.finfo(changes.dtype).eps * jnp.abs(before)
     return jnp.where(jnp.isfinite(changes) & (changes > noise), changes, 0)
 
 

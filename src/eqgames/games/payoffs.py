@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import is_traced, real_array
-from eqgames.core.scales import ordinary_bounds, thinned
+from eqgames.core.scales import LEAP, ordinary_bounds, thinned
 
 FORBIDDEN = 1e30
 """What stands for an infinite payoff in sums, where it may have a weight of 0."""
 WORST = 1e20
 """The largest difference that solvers see, in their units. Its logits must not overflow."""
 
-_NOTICEABLE = 2e-6  # As a share of the ordinary range.
+_NOTICEABLE = 4e-6  # As a share of the ordinary range.
 
 
 class Residue(NamedTuple):
@@ -42,13 +42,13 @@ def payoff_array(name: str, value: Any) -> tuple[Array, Residue | None]:
     if payoffs.dtype == np.float64 or getattr(value, "dtype", None) == payoffs.dtype:
         return payoffs, None
     exact = np.asarray(value, float)
-    with np.errstate(invalid="ignore"):
-        lost = np.nan_to_num(exact - rounded)
     sample = thinned(exact)
     low, high = ordinary_bounds(sample)
     noticeable = np.where(high > low, _NOTICEABLE * (high - low), np.inf)
-    if (np.abs(lost).reshape(len(exact), -1).max(axis=1) <= noticeable).all():
+    if not any(map(_loses_differences, sample, low, high)):
         return payoffs, None
+    with np.errstate(invalid="ignore"):
+        lost = np.nan_to_num(exact - rounded)
     sizes = np.minimum(np.abs(high), np.quantile(np.abs(np.nan_to_num(sample)), 0.25, axis=1))
     if (sizes * np.finfo(payoffs.dtype).eps ** 2 / 4 > noticeable).any():
         warnings.warn(
@@ -57,6 +57,17 @@ def payoff_array(name: str, value: Any) -> tuple[Array, Residue | None]:
             stacklevel=4,
         )
     return payoffs, Residue(*(jnp.asarray(x, payoffs.dtype) for x in (lost, (low + high) / 2)))
+
+
+def _loses_differences(row: np.ndarray, low: Any, high: Any) -> bool:
+    """Whether float32 distorts the step between any two payoffs that are near each other."""
+    values = np.unique(row[np.isfinite(row)])
+    steps, errors = np.diff(values), np.diff(values - values.astype(np.float32))
+    distorted = (steps <= high - low) & (np.abs(errors) > _NOTICEABLE * (high - low))
+    inside = ((low <= row) & (row <= high)).sum()
+    # A few payoffs may be close by chance, and games of one shape should have one structure.
+    is_no_chance = 2 * inside > len(row) or (inside > 2 and steps.sum() > LEAP * (high - low))
+    return bool(distorted.any() and is_no_chance)
 
 
 def has_infinities(payoffs: Array) -> bool:

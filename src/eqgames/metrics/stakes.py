@@ -15,7 +15,7 @@ from eqgames.core.scales import LEAP, beyond_rounding, typical_size
 from eqgames.core.types import PerPlayer
 
 PROBES = 32
-_LEVELS = 0.1 ** np.arange(4)
+_LEVELS = 0.1 ** np.arange(5)
 _RIVALS_SHIFT = 0.1
 
 
@@ -42,7 +42,9 @@ def stakes_near(
     owns = jnp.stack([jnp.broadcast_to(played, moved.shape), moved])
     every = jax.vmap(jax.vmap(jax.vmap(payoffs, out_axes=1), out_axes=1), (None, 0))
     changes = beyond_rounding(*every(joint, owns))
-    sizes = typical_size(changes[:, :-1])
+    # A change that a shorter probe makes too is that of a bound or a brink, and shows no scale.
+    longer, shorter = changes[:, :-2], changes[:, 1:-1]
+    sizes = typical_size(jnp.where(longer > 2 * shorter, longer, 0))
     # Where little of the space is free of fines, only the nearer probes show the true size.
     leaps = (sizes[:, :-1] > 3 * LEAP * sizes[:, 1:]) & (sizes[:, 1:] > 0)
     nearby = jnp.where(leaps, LEAP**0.5 * sizes[:, 1:], sizes.max(axis=1, keepdims=True)).min(

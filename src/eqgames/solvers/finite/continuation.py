@@ -92,7 +92,7 @@ def _newton(residual: Array, jacobian: Array, heading: Point) -> tuple[Point, Po
     """The correction across `heading`, the tangent along it, and if the determinant is positive."""
     n = heading.size
     # The row of a fined move is huge, and must not be chosen as a pivot for that.
-    sizes = jnp.maximum(jnp.abs(jacobian[:, :-1]).max(axis=1), 1)
+    sizes = jnp.abs(jax.lax.stop_gradient(jacobian[:, :-1])).max(axis=1, initial=1)
     residual, jacobian = residual / sizes, jacobian / sizes[:, None]
     factors, pivots, order = jax.lax.linalg.lu(jnp.concatenate([jacobian, heading[None]]))
     sides = jnp.stack([jnp.append(-residual, 0), (jnp.arange(n) == n - 1).astype(heading.dtype)], 1)
