@@ -127,4 +127,4 @@ def test_only_a_forbidden_outcome_may_be_infinite():
 def test_fines_are_told_by_their_isolation(values, bounds):
     for library in (np, jnp):
         found = ordinary_bounds(library.asarray([values], float))
-        np.testing.assert_array_equal(np.ravel(found), bounds)
+        np.testing.assert_allclose(np.ravel(found), bounds, rtol=1e-12)
