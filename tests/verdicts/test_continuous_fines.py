@@ -79,3 +79,16 @@ def test_an_unplayed_particle_may_rest_on_a_forbidden_action():
     game = eqg.ContinuousGame(lambda a: [jnp.where(a[0] > 0.9, -jnp.inf, -a[0])], [eqg.Box(0, 1)])
     regrets = [eqg.regrets(game, game.profile([[0.25, 1]], [[1 - p, p]]))[0] for p in (0, 1e-9)]
     np.testing.assert_allclose(regrets, [0.25, np.inf])
+
+
+def test_a_cap_that_is_a_fine_gets_its_atom(float32):
+    """With bids capped at 0.7, bidders mix evenly up to 0.4 and otherwise bid the cap."""
+
+    def payoff(a, b):
+        return jnp.where(a > 0.7, -1e12, (a > b) + 0.5 * (a == b) - a)
+
+    game = eqg.ContinuousGame(lambda a: (payoff(*a), payoff(*a[::-1])), [eqg.Box(0, 2)] * 2)
+    rough = eqg.ScreeningEstimator(samples=64)
+    solution = eqg.solve(game, eqg.CellDescent(), key=KEY, steps=3, metrics=[], estimator=rough)
+    cdf = solution.profile[0].cdf(np.array([0.2, 0.69999, 0.7]))
+    np.testing.assert_allclose(cdf, [0.2, 0.4, 1], atol=0.01)

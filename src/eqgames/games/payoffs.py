@@ -18,6 +18,7 @@ WORST = 1e20
 """The largest difference that solvers see, in their units. Its logits must not overflow."""
 
 _NOTICEABLE = 4e-6  # As a share of the ordinary range.
+_OFFSET = 60.0  # In ranges. Float32 loses nothing noticeable to a smaller one.
 
 
 class Residue(NamedTuple):
@@ -64,10 +65,13 @@ def _loses_differences(row: np.ndarray, low: Any, high: Any) -> bool:
     values = np.unique(row[np.isfinite(row)])
     steps, errors = np.diff(values), np.diff(values - values.astype(np.float32))
     distorted = (steps <= high - low) & (np.abs(errors) > _NOTICEABLE * (high - low))
-    inside = ((low <= row) & (row <= high)).sum()
+    if not distorted.any():
+        return False
     # A few payoffs may be close by chance, and games of one shape should have one structure.
-    is_no_chance = 2 * inside > len(row) or (inside > 2 and steps.sum() > LEAP * (high - low))
-    return bool(distorted.any() and is_no_chance)
+    half = len(values) // 2
+    has_offset = np.abs(values).max() > _OFFSET * (values[half:] - values[:-half]).min()
+    inside = ((low <= row) & (row <= high)).sum()
+    return bool(has_offset or (inside > 2 and steps.sum() > LEAP * (high - low)))
 
 
 def has_infinities(payoffs: Array) -> bool:

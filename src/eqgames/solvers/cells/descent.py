@@ -1,5 +1,6 @@
 """Exploitability descent on cells that move."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,15 +12,15 @@ from jaxtyping import Array, Bool, Int
 
 from eqgames.core.checks import checked, count
 from eqgames.core.lattice import shift_of
-from eqgames.core.trees import stop_gradient
+from eqgames.core.trees import replace, stop_gradient, take
 from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.kinds import of_kind
-from eqgames.metrics.action_scales import payoff_ranges
+from eqgames.metrics.action_scales import payoff_ranges, scattered_actions
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.cells.annealing import Outcome, anneal
-from eqgames.solvers.cells.mesh import blur, mesh, nodes, scatter
+from eqgames.solvers.cells.mesh import blur, mesh, nodes, off_fines, scatter
 from eqgames.solvers.cells.table import tabulate
 from eqgames.strategies.cells import Cells, as_particles, pick
 from eqgames.strategies.continuous import Particles, Point
@@ -28,7 +29,7 @@ from eqgames.strategies.spaces import AbstractSpace
 # Of the actions that place each cell, these many are played, near those, and wanted. The rest are
 # scattered.
 _PLACING, _PLAYED, _NEAR, _WANTED = 32, 14, 9, 3
-_DRAWS, _ITERATIONS = 4096, 50
+_DRAWS, _ITERATIONS, _RIVALS = 4096, 50, 16
 _PATIENCE, _PROGRESS = 5, 0.9
 _FINED, _NEGLIGIBLE, _NEVER = 7.0, 1e-7, -1000.0
 
@@ -113,7 +114,12 @@ class CellDescent(AbstractSolver):
             actions.append(blur(space, jnp.concatenate(actions), _NEAR * size, shift))
             actions += [state.wanted[i][:: len(sharing)] for i in sharing]
             actions.append(scatter(space, _PLACING * size - sum(map(len, actions)), shift))
-            return mesh(space, jnp.concatenate(actions), size)
+            placing = jnp.concatenate(actions)
+            for turn, player in enumerate(sharing):
+                own = np.s_[turn :: len(sharing)]
+                payoff = partial(_best_case, game, player, table_key)
+                placing = placing.at[own].set(off_fines(payoff, placing[own], state.ranges[player]))
+            return mesh(space, placing, size)
 
         meshes = {space: lay(space) for space in dict.fromkeys(game.spaces)}
         cells = [meshes[space] for space in game.spaces]
@@ -140,6 +146,15 @@ class CellDescent(AbstractSolver):
         self, game: AbstractGame, profile: Profile, state: CellState
     ) -> Bool[Array, ""]:
         return state.stalls >= _PATIENCE
+
+
+def _best_case(game: AbstractActionGame, player: int, key: Key, action: Array) -> Array:
+    """The most that an action earns against a few scattered rivals."""
+
+    def payoff(joint: tuple[Array, ...]) -> Array:
+        return game.action_payoffs(replace(joint, player, action), key)[player]
+
+    return jnp.nanmax(jax.vmap(payoff)(take(scattered_actions(game.spaces), np.s_[:_RIVALS])))
 
 
 def _logits(found: Outcome) -> Array:

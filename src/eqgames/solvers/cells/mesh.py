@@ -1,16 +1,20 @@
 """Laying cells where the players play, and where they would like to."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from eqgames.core.lattice import lattice
+from eqgames.core.scales import LEAP
 from eqgames.strategies.cells import Cells, fill_out, within
 from eqgames.strategies.spaces import AbstractSpace
 
 _MARGIN = 0.07  # The share of a scatter that lands on each bound, where atoms are common.
 _FARTHEST, _NEAREST = 0.1, 0.01  # A blur's lengths: in widths, and as a share of that.
+_FURTHER_HALVINGS = 12
 _INSET = 1e-3  # A node just inside an edge sees the cell's own side of a jump there.
 
 
@@ -27,6 +31,27 @@ def blur(space: AbstractSpace, actions: Array, n: int, shift: Array) -> Array:
     chosen = actions[(uniforms[:, 0] * (len(actions) - 1)).astype(int)]
     moves = (2 * uniforms[:, 2:] - 1) * _FARTHEST * _NEAREST ** uniforms[:, 1:2]
     return space.project(chosen + moves.reshape(chosen.shape) * space.widths(chosen))
+
+
+def off_fines(payoff: Callable[[Array], Array], actions: Array, unit: Array) -> Array:
+    """The actions, with each that is fined moved to the brink, where atoms lie as at a bound."""
+
+    def earned(actions: Array) -> Array:
+        return jnp.nan_to_num(jax.vmap(payoff)(actions), nan=-jnp.inf, neginf=-jnp.inf)
+
+    values = earned(actions)
+    least, axes = values.max() - LEAP * unit, tuple(range(1, actions.ndim))
+
+    def halve(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        safe, fined = pair
+        middle = (safe + fined) / 2
+        is_safe = jnp.expand_dims(earned(middle) >= least, axes)
+        return jnp.where(is_safe, middle, safe), jnp.where(is_safe, fined, middle)
+
+    is_fined = jnp.expand_dims(values < least, axes)
+    start = jnp.where(is_fined, actions[values.argmax()][None], actions), actions
+    halvings = is_fined.any() * (jnp.finfo(actions.dtype).nmant + _FURTHER_HALVINGS)
+    return jax.lax.fori_loop(0, halvings, halve, start)[0]
 
 
 def mesh(space: AbstractSpace, actions: Array, size: int) -> Cells:
