@@ -1,0 +1,1 @@
+"""Proven bounds on regrets, by branch and bound over each player's space."""

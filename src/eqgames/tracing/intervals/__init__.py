@@ -1,0 +1,1 @@
+"""Bounds on what a JAX program computes over a box of inputs."""
