@@ -111,7 +111,7 @@ def _rounded(values: np.ndarray, dtype: Any, toward: float) -> np.ndarray:
     with np.errstate(over="ignore"):
         near = values.astype(dtype)
     short = near < values if toward else near > values
-    return np.where(short, np.nextafter(near, dtype.type(toward)), near)
+    return np.where(short, np.nextafter(near, dtype.type(toward)), np.abs(near))
 
 
 def _tolerances(tol: Any, players: int) -> list:

@@ -50,9 +50,9 @@ class Domain:
         actions[largest] = self.total - actions.sum(axis=1)
         return actions
 
-    def scattered(self, count: int) -> np.ndarray:
-        """Actions all over the space, always the same."""
-        fractions = np.random.default_rng(0).random((count, len(self.widths)))
+    def scattered(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        """Random actions all over the space."""
+        fractions = generator.random((count, len(self.widths)))
         return self.actions_near(self.bounds.low + fractions * self.widths)
 
     def shares(self, boxes: Interval) -> np.ndarray:
@@ -87,7 +87,7 @@ class Domain:
         return Interval(low, np.where(slopes.high <= 0, low, boxes.high))
 
     def halves(self, boxes: Interval, sides: np.ndarray) -> tuple[Interval, np.ndarray]:
-        """The halves of each box across one side that meet the space, and the box that each is of."""
+        """The halves that meet the space, of each box cut across one side, and their parents."""
         cut, middle = sides[:, None] == np.arange(len(self.widths)), centres(boxes)
         low = np.concatenate([boxes.low, np.where(cut, middle, boxes.low)])
         high = np.concatenate([np.where(cut, middle, boxes.high), boxes.high])

@@ -7,7 +7,7 @@ import numpy as np
 
 from eqgames.tracing.intervals.arithmetic import EPSILON
 
-_NARROWEST = 2.0**-40  # Of a cell's distance from zero, plus its first width.
+_NARROWEST = 2.0**-40  # Of a cell's distance from zero plus its width.
 _UNOPENED = -1
 
 
@@ -57,6 +57,7 @@ class PieceTree:
     def __init__(self, parts: Pieces, cells: tuple[Boxes, Placer] | None = None) -> None:
         self.is_atomic = bool((parts.low == parts.high).all())
         """Whether it plays only finitely many actions."""
+        self.is_pure = self.is_atomic and len(parts.mass) == 1
         self.parts, self.pieces = parts, parts
         blank = np.zeros_like(parts.low)
         self._boxes, self._place = cells or (whole_cells(blank, blank), None)

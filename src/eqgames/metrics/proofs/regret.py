@@ -12,9 +12,10 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.kinds import is_kind
 from eqgames.metrics.proofs.distributions import piece_tree
 from eqgames.metrics.proofs.domains import Domain, centres
-from eqgames.metrics.proofs.expectation import Expectation
+from eqgames.metrics.proofs.expectation import expectation
 from eqgames.metrics.proofs.pieces import PieceTree
 from eqgames.metrics.proofs.search import Search
+from eqgames.metrics.proofs.terms import Integrand
 from eqgames.tracing.intervals.arithmetic import Interval, point, subtract
 from eqgames.tracing.intervals.graph import Graph, Unprovable
 from eqgames.tracing.intervals.program import Program
@@ -63,90 +64,72 @@ class Prover:
         """Each player's regret at one profile."""
         with np.errstate(all="ignore"):
             trees = list(map(piece_tree, profile))
-            in_play = self._read(trees, None)
+            players = range(len(trees))
             # All are read before any is searched, since one refusal ends the proof.
-            pairs = [
-                (
-                    self._expectation(*self._read(trees, i), i, True),
-                    self._expectation(*in_play, i, False),
-                )
-                for i in range(len(trees))
+            staying = self._integrands(trees, None)
+            deviating = [self._integrands(trees, i)[0] for i in players]
+            return [
+                self._regret(i, trees, deviating[i], staying[i], tols[i], budget) for i in players
             ]
-            return [self._regret(i, trees, *pair, tols[i], budget) for i, pair in enumerate(pairs)]
 
-    def _read(self, trees: list[PieceTree], deviator: int | None) -> tuple[Graph, list, dict]:
-        """The graph, the payoffs' nodes, and the strategies that are inputs, not constants."""
-        graph, mixed = Graph(), {}
-        arguments, inputs = [], 0 if deviator is None else len(self._domains[deviator].widths)
+    def _integrands(self, trees: list[PieceTree], deviator: int | None) -> list[Integrand]:
+        """The deviator's payoff, or else everyone's. Pure strategies enter as constants."""
+        domain = None if deviator is None else self._domains[deviator]
+        graph, mixed, arguments = Graph(), [], []
+        inputs = 0 if domain is None else len(domain.widths)
         for player, (tree, shape) in enumerate(zip(trees, self._shapes, strict=True)):
             size = tree.parts.low.shape[1]
             if player == deviator:
                 nodes = [graph.leaf("input", i) for i in range(size)]
-            elif tree.is_atomic and len(tree.parts.mass) == 1:
+            elif tree.is_pure:
                 nodes = list(map(graph.constant, tree.parts.low[0]))
             else:
                 nodes = [graph.leaf("input", inputs + i) for i in range(size)]
-                mixed[player], inputs = tree, inputs + size
+                mixed.append((tree, self._domains[player]))
+                inputs += size
             arguments.append(np.reshape(nodes, shape))
-        return graph, read(self._jaxpr, graph, arguments), mixed
-
-    def _expectation(
-        self, graph: Graph, payoffs: list, mixed: dict, player: int, deviates: bool
-    ) -> Expectation:
-        domain = self._domains[player]
-        widths = [self._domains[i].widths for i in mixed]
-        inputs = deviates * len(domain.widths) + sum(map(len, widths))
-        program = Program(graph, int(payoffs[player]), inputs)
-        return Expectation(program, domain if deviates else None, list(mixed.values()), widths)
+        payoffs = read(self._jaxpr, graph, arguments)
+        wanted = payoffs if deviator is None else [payoffs[deviator]]
+        return [Integrand(Program(graph, int(node), inputs), domain, mixed) for node in wanted]
 
     def _regret(
         self,
         player: int,
         trees: list[PieceTree],
-        deviating: Expectation,
-        staying: Expectation,
+        deviating: Integrand,
+        staying: Integrand,
         tol: float | None,
-        budget: float | None,
+        budget: int | None,
     ) -> Regret:
-        domain = self._domains[player]
-        if budget is None:
-            budget = float(
-                np.clip(_OPERATIONS / deviating.program.size, _LEAST_BUDGET, _MOST_BUDGET)
-            )
-        search = Search(
-            deviating, domain, tol and tol / 2, self._variation(player, trees, deviating)
-        )
-        search.run(self._seeds(player, trees), budget * _SHARE_TO_SEARCH)
+        program = deviating.program
+        work = budget or float(np.clip(_OPERATIONS / program.size, _LEAST_BUDGET, _MOST_BUDGET))
+        variation = self._variation(player, trees, program)
+        search = Search(deviating, self._domains[player], tol and tol / 2, variation)
+        search.run(self._seeds(player, trees), work * _SHARE_TO_SEARCH)
+
         accuracy = search.tolerance(staying.is_sum) / 2
-        if not (staying.is_sum or deviating.is_sum):  # No use in going far beyond the search.
-            accuracy = max(
-                accuracy, float(np.nan_to_num(search.upper - search.lower, posinf=0)) / 4
-            )
-        work = max(budget - deviating.program.work, budget * (1 - _SHARE_TO_SEARCH))
-        utility = staying.over(point(np.zeros((1, 0))), accuracy, -np.inf, work)
+        if not deviating.is_sum and np.isfinite(slack := search.upper - search.lower):
+            accuracy = max(accuracy, slack / 4)  # No use in going far beyond the search.
+        work = max(work - program.work, work * (1 - _SHARE_TO_SEARCH))
+        utility = expectation(staying, point(np.zeros((1, 0))), accuracy, -np.inf, work)
         most = subtract(point(search.upper), point(utility.lower)).high[0]
         least = subtract(point(search.lower), point(utility.upper)).low[0]
         upper = np.inf if np.isnan(most) else max(float(most), 0.0)
         return Regret(float(np.fmax(least, 0)), upper, search.action.reshape(self._shapes[player]))
 
     def _seeds(self, player: int, trees: list[PieceTree]) -> np.ndarray:
-        """The likeliest actions of the player, and of any rival whom they could match."""
-        seeds: list[np.ndarray] = []
-        for other, tree in enumerate(trees):
-            if self._shapes[other] == self._shapes[player]:
-                likeliest = tree.parts.at(np.argsort(-tree.parts.mass)[:_SEEDS])
-                seeds.insert(len(seeds) * (other != player), centres(Interval(*likeliest[1:3])))
+        """The likeliest actions of the player, then of any rival whom they could match."""
+        alike = [i for i, shape in enumerate(self._shapes) if shape == self._shapes[player]]
+        parts = [trees[i].parts for i in sorted(alike, key=lambda i: i != player)]
+        seeds = [centres(Interval(p.low, p.high).at(np.argsort(-p.mass)[:_SEEDS])) for p in parts]
         return np.concatenate(seeds)[: 2 * _SEEDS]
 
-    def _variation(self, player: int, trees: list[PieceTree], deviating: Expectation) -> float:
+    def _variation(self, player: int, trees: list[PieceTree], program: Program) -> float:
         """How far apart the quartiles of the payoff lie, over scattered joint actions."""
         generator = np.random.default_rng(0)
-        pure = [tree.is_atomic and len(tree.parts.mass) == 1 for tree in trees]
-        players = [player, *(i for i in range(len(trees)) if i != player and not pure[i])]
-        joint = np.hstack(
-            [generator.permutation(self._domains[i].scattered(_PROBES)) for i in players]
-        )
-        payoffs = deviating.program.values(point(joint.T)).high
+        players = [player, *(i for i, t in enumerate(trees) if i != player and not t.is_pure)]
+        joint = np.hstack([self._domains[i].scattered(generator, _PROBES) for i in players])
+        payoffs = program.values(point(joint.T)).high
         payoffs = payoffs[np.isfinite(payoffs)]
         variation = float(np.ptp(np.quantile(payoffs, [0.25, 0.75]))) if payoffs.size else 0.0
         return variation or np.inf

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqgames.metrics.proofs.domains import Domain, centres
-from eqgames.metrics.proofs.expectation import Bounds, Expectation
-from eqgames.tracing.intervals.arithmetic import Interval, point
+from eqgames.metrics.proofs.expectation import Bounds, expectation
+from eqgames.metrics.proofs.terms import Integrand
+from eqgames.tracing.intervals.arithmetic import Interval, joined, point
 
 _FEWEST_BOXES, _MOST_BOXES = 64, 8192
 _TRIED = 16
-_ROUNDING = 2e-11
-_SHARE_FOR_SUMS, _SHARE_FOR_INTEGRALS = 1e-7, 1e-4
+_SHARE_FOR_SUMS, _SHARE_FOR_INTEGRALS, _SHARE_OF_ROUNDING = 1e-7, 1e-4, 2e-11
 
 
 class _Cover(NamedTuple):
@@ -33,18 +33,18 @@ class _Cover(NamedTuple):
 
 
 class Search:
-    """The search for one player's best action. `lower` and `upper` hold at every stage.
+    """The search for one player's best action, whose earnings lie between `lower` and `upper`.
 
     With no `tol`, it aims for a share of the payoffs that are at stake at the best action, or of
     `variation` if that is less. So neither a fine nor an offset loosens it.
     """
 
     def __init__(
-        self, expectation: Expectation, domain: Domain, tol: float | None, variation: float
+        self, integrand: Integrand, domain: Domain, tol: float | None, variation: float
     ) -> None:
-        self._expectation, self._domain, self._program = expectation, domain, expectation.program
+        self._integrand, self._domain = integrand, domain
         self._tol, self._variation, self._at_stake = tol, variation, 0.0
-        self._whole = domain.whole(self._program.reads[: len(domain.widths)])
+        self._whole = domain.whole(integrand.program.reads[: len(domain.widths)])
         self.action = domain.actions_near(centres(self._whole))[0]
         """The best action found, which earns at least `lower`."""
         self.lower, self.upper = -np.inf, np.inf
@@ -54,46 +54,51 @@ class Search:
         if self._tol is not None:
             return self._tol
         share = _SHARE_FOR_SUMS if is_sum else _SHARE_FOR_INTEGRALS
-        return max(share * min(self._at_stake, self._variation), _ROUNDING * self._at_stake, 1e-200)
+        least = max(_SHARE_OF_ROUNDING * self._at_stake, 1e-200)
+        return max(share * min(self._at_stake, self._variation), least)
 
     def run(self, seeds: np.ndarray, budget: float) -> None:
         """Narrow the bounds until they are close enough, or `budget` is spent."""
-        domain, program = self._domain, self._program
+        integrand, program = self._integrand, self._integrand.program
         self._try(seeds, 0.0, budget / 64)
-        first = self._expectation.over(self._whole, np.inf, -np.inf, 0.0)
+        first = expectation(integrand, self._whole, np.inf, -np.inf, 0.0)
         cover = _Cover(*self._whole, first.upper, *first.slopes, np.full(1, np.inf))
-        cost, undefined = 1.0, False
+        cost_of_a_box, is_undefined = 1.0, False
         while True:
             cover = cover.at(cover.upper > self.lower)
             self.upper = float(cover.upper.max(initial=self.lower))
-            tol, left = self.tolerance(self._expectation.is_sum), budget - program.work
-            is_open = (cover.upper > self.lower + tol) | (self.lower == -np.inf)
-            can_halve = domain.shares(cover.boxes).any(axis=1)
-            slack = cover.upper[is_open & can_halve].max(initial=self.lower) - self.lower
-            accuracy = max(tol / 4, min(slack, self._variation) / 8 if slack > 0 else 0)
+            tol, left = self.tolerance(integrand.is_sum), budget - program.work
+            is_open = cover.upper > self.lower + tol
+            can_halve = self._domain.shares(cover.boxes).any(axis=1)
+            slack = np.fmax(cover.upper[is_open & can_halve].max(initial=-np.inf) - self.lower, 0)
+            accuracy = float(max(tol / 4, min(slack, self._variation) / 8))
             is_open &= can_halve | (cover.accuracy > 2 * accuracy)
-            if left <= 0 or undefined or not is_open.any():
+            if left <= 0 or is_undefined or not is_open.any():
                 return
-            chosen = self._most_promising(cover.upper, is_open, slack, left / cost / 3)
-            started, rest = (
-                program.work,
-                cover.at(np.isin(range(len(is_open)), chosen, invert=True)),
-            )
+            chosen = self._most_promising(cover.upper, is_open, slack, left / cost_of_a_box / 3)
             boxes, inherited = self._divided(cover.at(chosen))
-            bounds = self._expectation.over(boxes, accuracy, self.lower + tol, left)
+            if not inherited.size:  # They only grazed the simplex, through rounding.
+                cover = cover.at(~chosen)
+                continue
+            bounds = expectation(integrand, boxes, accuracy, self.lower + tol, left)
             upper = np.minimum(bounds.upper, inherited)
             new = _Cover(*boxes, upper, *bounds.slopes, np.full(len(upper), accuracy))
-            cover = _Cover(*map(np.concatenate, zip(rest, new, strict=True)))
-            spent = program.work - started
-            cost = spent / max(len(upper), _FEWEST_BOXES)
-            places = self._candidates(boxes, bounds)
-            undefined = self._try(places, accuracy / 2, max(spent, budget / 64))
+            cover = _Cover(*map(np.concatenate, zip(cover.at(~chosen), new, strict=True)))
+            spent = left - (budget - program.work)
+            cost_of_a_box = spent / max(len(upper), _FEWEST_BOXES)
+            work = max(min(spent / 2, left - spent), budget / 64)
+            is_undefined = self._try(_candidates(boxes, bounds), accuracy / 2, work)
 
-    def _most_promising(self, upper: Any, is_open: Any, slack: float, most: float) -> np.ndarray:
+    def _most_promising(
+        self, upper: np.ndarray, is_open: np.ndarray, slack: float, affordable: float
+    ) -> np.ndarray:
+        """Whether each box is among the highest, which must be divided to halve the slack."""
         (numbers,) = np.nonzero(is_open)
-        count = (upper[numbers] >= np.fmin(self.lower + slack / 2, np.inf)).sum()
-        count = int(max(min(count, most, _MOST_BOXES), _FEWEST_BOXES // 2))
-        return numbers[np.argsort(-upper[numbers], kind="stable")[:count]]
+        needed = (upper[numbers] >= np.fmin(self.lower + slack / 2, np.inf)).sum()
+        count = int(max(min(needed, affordable, _MOST_BOXES), _FEWEST_BOXES // 2))
+        chosen = np.zeros(len(upper), bool)
+        chosen[numbers[np.argsort(-upper[numbers], kind="stable")[:count]]] = True
+        return chosen
 
     def _divided(self, cover: _Cover) -> tuple[Interval, np.ndarray]:
         """Smaller boxes that hold the maximum of each, and the bounds that they inherit."""
@@ -107,26 +112,27 @@ class Search:
             scores = domain.shares(boxes) * steepness
             wide = scores.any(axis=1)
             halves, parents = domain.halves(boxes.at(wide), scores[wide].argmax(axis=1))
-            boxes = Interval(*map(np.concatenate, zip(boxes.at(~wide), halves, strict=True)))
+            boxes = joined([boxes.at(~wide), halves])
             parents = np.concatenate([np.flatnonzero(~wide), np.flatnonzero(wide)[parents]])
             upper, steepness = upper[parents], steepness[parents]
             if not wide.any() or len(upper) >= _FEWEST_BOXES:
                 return boxes, upper
 
-    def _candidates(self, boxes: Interval, bounds: Bounds) -> np.ndarray:
-        """The centres that look best, and points of the boxes that may hold the most."""
-        guess = np.where(np.isnan(bounds.at_centre), -np.inf, bounds.at_centre)
-        likely = boxes.at(np.argsort(-guess)[:_TRIED])
-        hopeful = boxes.at(np.lexsort((-guess, -bounds.upper))[:_TRIED])
-        corners = [end[: _TRIED // 4] for end in hopeful]
-        return np.concatenate([centres(likely), centres(hopeful), *corners])
-
     def _try(self, places: np.ndarray, accuracy: float, work: float) -> bool:
         """Keep the best action near these places. True if the payoff is undefined at many."""
         actions = np.unique(self._domain.actions_near(places), axis=0)
-        bounds = self._expectation.over(point(actions), accuracy, self.lower, work)
+        bounds = expectation(self._integrand, point(actions), accuracy, self.lower, work)
         best = bounds.lower.argmax()
         if bounds.lower[best] > self.lower:
             self.action, self.lower = actions[best], float(bounds.lower[best])
             self._at_stake = float(np.nan_to_num(bounds.size[best], posinf=0))
-        return bool(np.isinf(bounds.upper).sum() >= _TRIED and self.lower > -np.inf)
+        return bool((bounds.upper == np.inf).sum() >= _TRIED and self.lower > -np.inf)
+
+
+def _candidates(boxes: Interval, bounds: Bounds) -> np.ndarray:
+    """The centres that look best, and points of the boxes that may hold the most."""
+    guess = np.fmax(bounds.at_centre, -np.inf)
+    likely = boxes.at(np.argsort(-guess)[:_TRIED])
+    hopeful = boxes.at(np.lexsort((-guess, -bounds.upper))[:_TRIED])
+    corners = [end[: _TRIED // 4] for end in hopeful]
+    return np.concatenate([centres(likely), centres(hopeful), *corners])

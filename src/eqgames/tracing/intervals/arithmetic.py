@@ -33,6 +33,11 @@ def point(values: Any) -> Interval:
     return Interval(array, array)
 
 
+def joined(parts: list[Interval], axis: int = 0) -> Interval:
+    """The intervals of all parts, one after another."""
+    return Interval(*(np.concatenate(ends, axis) for ends in zip(*parts, strict=True)))
+
+
 def settled(low: np.ndarray, high: np.ndarray) -> Interval:
     """The interval between computed ends, which may have overflowed or be undefined."""
     if np.isfinite(high - low).all():

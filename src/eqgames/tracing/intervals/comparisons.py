@@ -4,7 +4,7 @@ Intervals alone cannot tell that `a == max(a, b)` is `a >= b`, or that `a > b` e
 """
 
 from eqgames.tracing.intervals.elementary import ELEMENTARY
-from eqgames.tracing.intervals.graph import Graph
+from eqgames.tracing.intervals.graph import COMMUTATIVE, Graph
 from eqgames.tracing.intervals.operations import DECISIONS
 
 _DEEPEST_CHOICE, _MOST_OUTCOMES = 32, 256
@@ -68,7 +68,33 @@ class Comparisons:
             if len(self._outcomes(y)) > 1:
                 return self._by_choice(x, y)
             return graph.apply("neg", self._by_choice(y, x))
-        return graph.apply("order", self._as_computed(x), self._as_computed(y))
+        return graph.apply("order", self._as_computed(x), self._as_computed(y), *self._twins(x, y))
+
+    def _twins(self, x: int, y: int) -> list[int]:
+        """Pairs of leaves, if `x` and `y` are one formula of them, as rivals' scores often are."""
+        nodes, leaves, seen = self.graph.nodes, [], {(x, y)}
+        waiting = [(x, y)] if nodes[x].operands else []
+        while waiting:
+            a, b = waiting.pop()
+            first, second = nodes[a], nodes[b]
+            if {first.operation, second.operation} in ({"input"}, {"input", "constant"}):
+                leaves += [a, b]
+                continue
+            if not first.operands or first.operation != second.operation:
+                return []
+            if first.settings != second.settings:
+                return []
+            mine, theirs = first.operands, second.operands
+            if first.operation in ("signed", "divisor"):  # Their other operand changes no value.
+                mine, theirs = mine[:1], theirs[:1]
+            if first.operation in COMMUTATIVE and (mine[0] == theirs[1] or mine[1] == theirs[0]):
+                theirs = theirs[::-1]
+            if len(mine) != len(theirs) or len(seen) > _MOST_OUTCOMES:
+                return []
+            pairs = {(p, q) for p, q in zip(mine, theirs, strict=True) if p != q} - seen
+            seen |= pairs
+            waiting += sorted(pairs)
+        return leaves
 
     def _by_choice(self, x: int, choice: int) -> int:
         operation, operands, _ = self.graph.nodes[choice]

@@ -1,6 +1,6 @@
 """The ranges of elementary functions.
 
-NumPy and SciPy do not round these correctly, so each result is widened by far more than their error.
+NumPy and SciPy do not round these correctly, so each result is widened well beyond their error.
 """
 
 from collections.abc import Callable

@@ -10,7 +10,7 @@ from eqgames.tracing.intervals.arithmetic import point
 from eqgames.tracing.intervals.operations import OPERATIONS
 
 MOST_NODES = 300_000
-_COMMUTATIVE = frozenset({"add", "mul", "max", "min"})
+COMMUTATIVE = frozenset({"add", "mul", "max", "min"})
 _NEVER_ROUNDING = frozenset({"neg", "abs", "max", "min"})
 
 
@@ -56,7 +56,7 @@ class Graph:
 
     def apply(self, operation: str, *operands: int, settings: tuple = ()) -> int:
         """The node of an operation, simplified only in ways that change no value."""
-        if operation in _COMMUTATIVE:
+        if operation in COMMUTATIVE:
             operands = tuple(sorted(operands))
         node = Node(operation, operands, settings)
         if node not in self._numbers and (simpler := self._simplified(node)) is not None:

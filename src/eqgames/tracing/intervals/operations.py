@@ -11,13 +11,19 @@ from eqgames.tracing.intervals import arithmetic
 from eqgames.tracing.intervals.arithmetic import Interval, hull, point, unless, where
 from eqgames.tracing.intervals.elementary import ELEMENTARY, power
 
+ANY_SIGN = Interval(-np.ones(1), np.ones(1))
 _SINGLE = np.finfo(np.float32)
 _LEAST_X_LOG_X = -0.36787944117145  # Just below -1/e.
 
 
-def _order(x: Interval, y: Interval) -> Interval:
+def _order(x: Interval, y: Interval, *twins: Interval) -> Interval:
+    """The sign of `x - y`. They are equal wherever each pair of `twins` is, however they round."""
     low = (x.low > y.high).astype(float) - (x.low < y.high)
     high = (x.high > y.low).astype(float) - (x.high < y.low)
+    if twins:
+        pairs = zip(twins[::2], twins[1::2], strict=True)
+        differ = sum((a.low != b.high) | (a.high != b.low) for a, b in pairs)
+        low, high = np.where(differ, low, 0), np.where(differ, high, 0)
     return unless(np.isnan(x.low) | np.isnan(y.low), Interval(low, high))
 
 
@@ -60,8 +66,15 @@ def _signed(x: Interval, sign: Interval) -> Interval:
     return Interval(np.clip(x.low, least, most), np.clip(x.high, least, most))
 
 
+def _divisor(x: Interval, sign: Interval, has_positive_zero: bool) -> Interval:
+    """`x`, but unknown where it may be a zero whose sign is not that of its other values."""
+    x = _signed(x, sign)
+    from_above = (x.low == 0) & ~(sign.low > 0) & (not has_positive_zero)
+    return unless(from_above | ((x.high == 0) & ~(sign.high < 0)), x)
+
+
 def _share(part: Interval, rest: Interval, sign: Interval) -> Interval:
-    """`part / (part + rest)`, given the sign of that sum. It stays bounded as both near zero."""
+    """`part / (part + rest)`, given if that sum is positive. It stays bounded as both near zero."""
 
     def plain(x: Interval, y: Interval) -> Interval:
         return arithmetic.divide(x, arithmetic.add(x, y))
@@ -71,7 +84,10 @@ def _share(part: Interval, rest: Interval, sign: Interval) -> Interval:
     usable = (part.low >= 0) & (rest.low >= 0) & ((sign.low > 0) | (part.low + rest.low > 0))
     usable &= np.isfinite(part.high + rest.high)
     bounds = Interval(np.minimum(low, high), high)
-    return bounds if usable.all() else where(usable, bounds, plain(part, rest))
+    if usable.all():
+        return bounds
+    total = _divisor(arithmetic.add(part, rest), ANY_SIGN, False)
+    return where(usable, bounds, arithmetic.divide(part, total))
 
 
 def _x_log_x(x: Interval, sign: Interval) -> Interval:
@@ -124,6 +140,7 @@ OPERATIONS: dict[str, Callable[..., Interval]] = {
     "rewritten": lambda x, original: x,  # Equal in real numbers, but it rounds otherwise.
     "in_range": lambda x, least, most: unless((x.low < least) | (x.high > most), x),
     "signed": _signed,
+    "divisor": _divisor,
     "share": _share,
     "x_log_x": _x_log_x,
     "between": lambda low, high: Interval(np.array([low]), np.array([high])),

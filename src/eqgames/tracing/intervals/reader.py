@@ -9,9 +9,10 @@ from jax.core import ShapedArray
 from jax.extend.core import Literal
 
 from eqgames.tracing.intervals.arrays import MOVES, Nodes, across_entries, each
+from eqgames.tracing.intervals.elementwise import elementwise
 from eqgames.tracing.intervals.graph import MOST_NODES, Graph, Unprovable
 from eqgames.tracing.intervals.indexing import indexed
-from eqgames.tracing.intervals.scalars import Scalars, elementwise
+from eqgames.tracing.intervals.scalars import Scalars
 
 _CALLS = frozenset(
     """jit pjit closed_call core_call custom_jvp_call custom_vjp_call custom_vjp_call_jaxpr

@@ -1,15 +1,10 @@
-"""JAX's elementwise primitives, as nodes."""
+"""Arithmetic on nodes, in forms that intervals bound well."""
 
-import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from eqgames.tracing.intervals.comparisons import Comparisons
-from eqgames.tracing.intervals.elementary import ELEMENTARY
 from eqgames.tracing.intervals.graph import Graph
 
 _MOST_TERMS = 64
@@ -52,14 +47,29 @@ class Scalars(Comparisons):
 
     def _divide(self, x: int, y: int) -> int:
         graph = self.graph
-        factors, plain = graph.operands(x, "mul"), graph.apply("div", x, self.signed(y))
+        factors, plain = graph.operands(x, "mul"), graph.apply("div", x, self.divisor(y))
         for part, factor in [(x, self.one), *([factors, factors[::-1]] if factors else [])]:
             if graph.value(part) is None and (rest := self._without(y, part)) is not None:
-                share = graph.apply("share", part, rest, self.assumed_sign(y))
+                splits = part != y or not graph.operands(y, "add")
+                signs = map(self.assumed_sign, (y, self._sum_of_bases(y) if splits else y))
+                share = graph.apply("share", part, rest, graph.apply("max", *signs))
                 return graph.apply(
                     "rewritten", graph.apply("mul", factor, share), settings=(plain,)
                 )
         return plain
+
+    def _sum_of_bases(self, total: int) -> int:
+        """`a + b` for `a**r + b**r`: a guard may test either. Any other node stays as it is."""
+        graph, bases = self.graph, []
+        for term in graph.operands(total, "add") or [total]:
+            operation, operands, _ = graph.nodes[term]
+            if operation == "pow" and (graph.value(operands[1]) or 0) > 0:
+                bases += graph.operands(operands[0], "signed")[:1] or operands[:1]
+            elif operation == "integer_pow":
+                bases.append(operands[0])
+            else:
+                return total
+        return graph.apply("add", *bases) if bases[1:] else bases[0]
 
     def _without(self, total: int, term: int) -> int | None:
         """The rest of a sum, if `term` is among its first few terms."""
@@ -83,10 +93,33 @@ class Scalars(Comparisons):
             return x
         return self.graph.apply("signed", x, self.assumed_sign(x))
 
+    def divisor(self, x: int) -> int:
+        """`x`, for dividing by. Dividing by zero gives an infinity only if its sign is known."""
+        if self.graph.value(x) is not None:
+            return x
+        settings = (self._has_positive_zero(x),)
+        return self.graph.apply("divisor", x, self.assumed_sign(x), settings=settings)
+
+    def _has_positive_zero(self, x: int, depth: int = 6) -> bool:
+        """True if floating point never gives `x` as -0."""
+        operation, operands, settings = self.graph.nodes[x]
+        if operation in ("input", "abs", "exp") or (self.graph.value(x) or 0) != 0:
+            return True
+        if operation == "integer_pow" and settings[0] % 2 == 0:
+            return True
+        if operation == "mul" and any((self.graph.value(z) or 0) > 0 for z in operands):
+            return depth > 0 and all(self._has_positive_zero(z, depth - 1) for z in operands)
+        if operation in ("signed", "sqrt", "pow", "integer_pow"):
+            operands = operands[:1]
+        elif operation != "add":
+            return False
+        return depth > 0 and any(self._has_positive_zero(z, depth - 1) for z in operands)
+
     def integer_power(self, x: int, exponent: int) -> int:
         """`x ** exponent`."""
         if exponent < 0:
-            return self.graph.apply("div", self.one, self.integer_power(self.signed(x), -exponent))
+            base = self.divisor(x) if exponent % 2 else x
+            return self.graph.apply("div", self.one, self.integer_power(base, -exponent))
         if exponent < 2:
             return x if exponent else self.one
         return self.graph.apply("integer_pow", x, settings=(exponent,))
@@ -132,52 +165,3 @@ class Scalars(Comparisons):
         return self.graph.apply(
             "select", later, self.choose(index, cases[half:], first + half), below
         )
-
-
-def elementwise(scalars: Scalars, equation: Any) -> Callable[..., int] | None:
-    """The function from operands' nodes to the result's node, if the primitive has one."""
-    name, settings = equation.primitive.name, equation.params
-    source, target = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
-    s, apply = scalars, scalars.graph.apply
-    if name == "convert_element_type":
-        return lambda x: s.convert(x, source, target)
-    if name == "select_n":
-        if source == np.bool_ and len(equation.invars) == 3:
-            return lambda condition, no, yes: apply("select", condition, yes, no)
-        return lambda index, *cases: s.choose(index, cases)
-    if name == "round":
-        away = settings["rounding_method"] == jax.lax.RoundingMethod.AWAY_FROM_ZERO
-        return partial(s.step, "round_away" if away else "round_even")
-    if name == "div" and np.issubdtype(target, np.integer):
-        return lambda x, y: s.fitting(s.step("trunc", apply("div", x, y)), target)
-    rules: dict[str, Callable[..., int]] = {
-        **{n: partial(apply, n) for n in (*ELEMENTARY, "add", "neg", "abs", "max", "min")},
-        **{n: lambda x, n=n: apply(n, s.signed(x)) for n in ("log", "sqrt")},
-        **{n: partial(s.step, n) for n in ("floor", "ceil")},
-        "add_any": partial(apply, "add"),
-        "sub": s.subtract,
-        "mul": s.multiply,
-        "div": s.divide,
-        "rem": s.remainder,
-        "pow": s.power,
-        "integer_pow": lambda x: s.integer_power(x, settings["y"]),
-        "square": lambda x: s.integer_power(x, 2),
-        "rsqrt": lambda x: apply("div", s.one, apply("sqrt", s.signed(x))),
-        "tan": lambda x: apply("div", apply("sin", x), apply("cos", x)),
-        "clamp": lambda low, x, high: apply("min", apply("max", x, low), high),
-        "sign": lambda x: s.order(x, s.zero),
-        "is_finite": lambda x: s.greater(s.graph.constant(math.inf), apply("abs", x)),
-        "gt": s.greater,
-        "eq": s.equal,
-        "ne": lambda x, y: s.negation(s.equal(x, y)),
-        "ge": lambda x, y: s.negation(s.greater(y, x)),
-        **dict.fromkeys(("lt", "lt_to"), lambda x, y: s.greater(y, x)),
-        **dict.fromkeys(("le", "le_to"), lambda x, y: s.negation(s.greater(x, y))),
-    }
-    if source == np.bool_:
-        rules |= {"and": partial(apply, "min"), "or": partial(apply, "max"), "not": s.negation}
-        rules["xor"] = rules["ne"]
-    if name not in rules:
-        return None
-    may_wrap = name in ("add", "sub", "mul", "neg", "abs", "pow", "integer_pow", "square")
-    return (lambda *xs: s.fitting(rules[name](*xs), target)) if may_wrap else rules[name]

@@ -9,8 +9,8 @@ from functools import partial, reduce
 from eqgames.tracing.intervals.graph import Graph
 from eqgames.tracing.intervals.operations import DECISIONS
 
-_FLAT = DECISIONS | {"is_positive", "is_zero", "zero_unless_nan"}
-_UNCHANGED = ("signed", "in_range", "as_float32", "rewritten")
+_FLAT = DECISIONS | {"is_positive", "is_zero", "zero_unless_nan", "in_float32"}
+_UNCHANGED = ("signed", "divisor", "in_range", "as_float32", "rewritten")
 
 
 def slope(graph: Graph, output: int, variable: int) -> int:
