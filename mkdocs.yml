@@ -61,6 +61,7 @@ nav:
       - Parts of your own: extending.md
       - Continuous actions: continuous-actions.md
       - Games with jumps: jumps.md
+      - Proving the gap: proofs.md
       - GANs: gans.md
       - Black-box games: black-box.md
       - Files and OpenSpiel: files.md

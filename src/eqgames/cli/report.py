@@ -9,15 +9,23 @@ import jax.random as jr
 import numpy as np
 
 from eqgames.catalog.registry import GAMES
+from eqgames.cli.proof import proof_as_data, proof_lines
 from eqgames.cli.strategies import strategies_as_data, strategy_lines
 from eqgames.core.result import Result, is_failure
 from eqgames.core.text import printable
 from eqgames.core.types import Profile, Scalar
 from eqgames.games.base import AbstractGame
+from eqgames.metrics.proofs.certificate import Certificate
 from eqgames.storage.solution import Solution, best_index
 
 
-def as_text(name: str, game: AbstractGame, solution: Solution, has_tol: bool = True) -> str:
+def as_text(
+    name: str,
+    game: AbstractGame,
+    solution: Solution,
+    has_tol: bool = True,
+    certificate: Certificate | None = None,
+) -> str:
     """The best trial's strategies, then how good they are, which so stays on the screen."""
     index = best_index(solution)
     best = solution.trial(index)
@@ -28,6 +36,7 @@ def as_text(name: str, game: AbstractGame, solution: Solution, has_tol: bool = T
     for player in strategies_as_data(game, best.profile):
         lines += ["", *strategy_lines(player)]
     lines += ["", *repr(solution).splitlines(), "", _verdict(best, has_tol)]
+    lines += proof_lines(certificate)
     if (distance := _distance(game, best.profile)) is not None:
         lines.append(f"The distance to the game's known equilibrium is {distance:.3g}.")
     return "\n".join(map(printable, lines))
@@ -55,7 +64,9 @@ def _verdict(best: Solution, has_tol: bool) -> str:
     return f"No equilibrium is claimed, as no --tol was set: the run ended at {measured}."
 
 
-def as_json(name: str, game: AbstractGame, solution: Solution) -> str:
+def as_json(
+    name: str, game: AbstractGame, solution: Solution, certificate: Certificate | None = None
+) -> str:
     """One object of strict JSON. Lists have an entry for each trial, even if there is but one."""
     index, gap = best_index(solution), solution.gap
 
@@ -76,6 +87,7 @@ def as_json(name: str, game: AbstractGame, solution: Solution) -> str:
         "regrets": each(gap.regrets),
         "distance": None if distances is None else each(distances),
         "best_trial": int(index),
+        "certificate": proof_as_data(certificate),
         "strategies": strategies_as_data(game, solution.trial(index).profile),
     }
     return json.dumps(_finite_or_null(report), allow_nan=False)

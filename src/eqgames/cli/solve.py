@@ -11,6 +11,7 @@ import jax
 import jax.random as jr
 
 from eqgames.cli import options, report
+from eqgames.cli.proof import certify_best
 from eqgames.dynamics.registry import get_dynamics
 from eqgames.running.chunks import SolveInterrupted
 from eqgames.running.solve import solve
@@ -77,7 +78,11 @@ def run(arguments: argparse.Namespace) -> int:
             if arguments.checkpoint:
                 print("eqgames: the same command goes on from the checkpoint.", file=sys.stderr)
             raise
-        print(write(arguments.game, game, solution))
+        certificate = None
+        try:
+            certificate = certify_best(game, solution)
+        finally:  # Ctrl-C during the proof must not cost the answer.
+            print(write(arguments.game, game, solution, certificate=certificate))
     return 0
 
 

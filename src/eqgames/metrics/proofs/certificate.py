@@ -39,9 +39,10 @@ class Certificate(Gap):
         """What each regret is proven not to exceed."""
         return self._upper_bounds
 
-    def within(self, tol: Array) -> Bool[Array, "*batch"]:
+    def within(self, tol: Any) -> Bool[Array, "*batch"]:
         """Whether the gap is proven to be within `tol`: one number, or one for each player."""
-        if jnp.ndim(tol) == 0:
+        tol = jnp.asarray(tol)
+        if tol.ndim == 0:
             return self.upper_bounds.sum(axis=-1) <= tol
         return (self.upper_bounds <= jnp.broadcast_to(tol, self.upper_bounds.shape)).all(axis=-1)
 

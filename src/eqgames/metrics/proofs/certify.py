@@ -64,8 +64,7 @@ def certify(
         return proof(game, profile, batch, tols, budget)
     except Unprovable as refusal:
         gap = measure_gap(game, profile)
-        estimate = Gap(gap.regrets, gap.standard_errors, gap.informative)
-        return Certificate(estimate, estimate.upper_bounds, None, str(refusal))
+        return Certificate(gap, gap.upper_bounds, None, None if gap.exact else str(refusal))
 
 
 def proof(

@@ -22,6 +22,7 @@ from eqgames.tracing.intervals.program import Program
 from eqgames.tracing.intervals.reader import read
 
 _OPERATIONS, _LEAST_BUDGET, _MOST_BUDGET = 1e8, 5e4, 3e6
+_FEW_PLAYERS = 3
 _SHARE_TO_SEARCH = 0.7
 _PROBES, _SEEDS = 256, 32
 
@@ -41,6 +42,12 @@ def require_host(*values: Any) -> None:
             "`certify` runs on the host, so call it outside `jit`, `vmap` and `grad`. It takes a "
             "profile with a trials axis as it is, and `measure_gap` works inside them."
         )
+
+
+def _default_budget(program: Program, players: int) -> float:
+    """A few seconds' worth of boxes, and fewer each if the players are many."""
+    boxes = min(_OPERATIONS / program.size, _MOST_BUDGET) * min(1, _FEW_PLAYERS / players)
+    return max(boxes, _LEAST_BUDGET)
 
 
 class Prover:
@@ -102,7 +109,7 @@ class Prover:
         budget: int | None,
     ) -> Regret:
         program = deviating.program
-        work = budget or float(np.clip(_OPERATIONS / program.size, _LEAST_BUDGET, _MOST_BUDGET))
+        work = budget or _default_budget(program, len(trees))
         variation = self._variation(player, trees, program)
         search = Search(deviating, self._domains[player], tol and tol / 2, variation)
         search.run(self._seeds(player, trees), work * _SHARE_TO_SEARCH)

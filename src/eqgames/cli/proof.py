@@ -1,0 +1,42 @@
+"""What can be proven of the best trial's gap, as a sentence and as data."""
+
+from typing import Any
+
+from eqgames.games.base import AbstractGame
+from eqgames.metrics.proofs.certificate import Certificate, in_words
+from eqgames.metrics.proofs.certify import proof
+from eqgames.storage.solution import Solution
+from eqgames.tracing.intervals.graph import Unprovable
+
+
+def certify_best(game: AbstractGame, solution: Solution) -> Certificate:
+    """As `certify` on the best trial, but with the gap already measured if no proof is sought."""
+    best = solution.best()
+    if best.gap.exact:
+        return Certificate(best.gap, best.gap.upper_bounds, None, None)
+    try:
+        return proof(game.unwrapped(), best.profile)
+    except Unprovable as refusal:
+        return Certificate(best.gap, best.gap.upper_bounds, None, str(refusal))
+
+
+def proof_lines(certificate: Certificate | None) -> list[str]:
+    """The proven bounds, or why there are none. An exact gap needs no more words."""
+    if certificate is None or certificate.exact:
+        return []
+    if certificate.reason is not None:
+        return [f"No upper bound is proven, because {certificate.reason}."]
+    return [f"The exploitability is {in_words(certificate)}."]
+
+
+def proof_as_data(certificate: Certificate | None) -> dict[str, Any] | None:
+    """The bounds on each player's regret, and which kind of gap they make."""
+    if certificate is None:
+        return None
+    is_proven = certificate.reason is None
+    return {
+        "kind": "exact" if certificate.exact else "proven" if is_proven else "estimate",
+        "lower_bounds": certificate.regrets.tolist(),
+        "upper_bounds": certificate.upper_bounds.tolist(),
+        "reason": certificate.reason,
+    }
