@@ -13,6 +13,7 @@ from jax.scipy import special
 import eqgames as eqg
 from eqgames import Box, Simplex
 from eqgames.cli import main
+from eqgames.cli.proof import certify_measured, proof_as_data, proof_lines
 
 LINE, SQUARE = Box(0, 1), Box([0, 0], [1, 1])
 SPOT = np.array([0.7312, 0.2177])
@@ -146,6 +147,11 @@ def test_cells_are_integrated():
     assert_brackets(gap, 1 / 24 - 1 / 64, width=1e-4)
 
 
+def test_a_cell_may_end_where_moves_are_forbidden():
+    game = symmetric(lambda a, b: jnp.where(a > 0.6, -jnp.inf, a))
+    assert_brackets(eqg.certify(game, (cells(LINE, [0.3], [0.6]),) * 2), 0.3, width=1e-6)
+
+
 def test_cells_on_a_simplex_are_projected():
     # The first share is 1/2 plus half the difference of two uniform numbers: its variance is 1/24.
     game = symmetric(lambda a, b: -((a[0] - 0.5) ** 2), Simplex(2))
@@ -275,13 +281,22 @@ def test_bad_calls_are_refused():
 
 
 def test_the_command_line_certifies_where_it_can(capsys, float32):
-    def printed(name, *flags):
-        assert main(["solve", name, "--method", "SG", "--steps", "5", *flags]) == 0
-        return capsys.readouterr().out
-
-    assert "(proven bounds)" in printed("cournot")
-    answer = json.loads(printed("cournot", "--json"))
+    assert main(["solve", "cournot", "--method", "SG", "--steps", "5", "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
     assert answer["certificate"]["kind"] == "proven"
     np.testing.assert_allclose(answer["certificate"]["upper_bounds"], answer["regrets"][0], 1e-4)
-    assert json.loads(printed("mp2", "--json"))["certificate"]["kind"] == "exact"
-    assert "No upper bound is proven, because" in printed("saddle")
+
+
+@pytest.mark.parametrize(
+    ("name", "exact", "kind", "words"),
+    [
+        ("cournot", False, "proven", "(proven bounds)"),
+        ("saddle", False, "estimate", "No upper bound is proven, because"),
+        ("mp2", True, "exact", ""),
+    ],
+)
+def test_the_command_line_names_the_kind_of_gap(name, exact, kind, words):
+    game = eqg.get_game(name)
+    certificate = certify_measured(game, game.init(jr.key(0)), eqg.Gap(jnp.ones(2), exact=exact))
+    assert proof_as_data(certificate)["kind"] == kind
+    assert words in "".join(proof_lines(certificate))

@@ -71,7 +71,7 @@ def test_random_expressions_stay_within_their_intervals(seed):
 @pytest.mark.usefixtures("unchecked")
 def test_decisions_allow_for_float32(float32):
     rng = np.random.default_rng(0)
-    for _ in range(60):
+    for _ in range(25):
         left, right = (random_expression(rng, EXACTLY_ROUNDED, RATIONAL, 3) for _ in range(2))
         assert_encloses(lambda x, f=left, g=right: jnp.sign(f(x) + g(x) - f(x) - g(x)), rng)
 

@@ -2,22 +2,22 @@
 
 from typing import Any
 
+from eqgames.core.types import Profile
 from eqgames.games.base import AbstractGame
+from eqgames.metrics.gap import Gap
 from eqgames.metrics.proofs.certificate import Certificate, in_words
 from eqgames.metrics.proofs.certify import proof
-from eqgames.storage.solution import Solution
 from eqgames.tracing.intervals.graph import Unprovable
 
 
-def certify_best(game: AbstractGame, solution: Solution) -> Certificate:
-    """As `certify` on the best trial, but with the gap already measured if no proof is sought."""
-    best = solution.best()
-    if best.gap.exact:
-        return Certificate(best.gap, best.gap.upper_bounds, None, None)
+def certify_measured(game: AbstractGame, profile: Profile, gap: Gap) -> Certificate:
+    """As `certify`, but falling back on a `gap` that is already measured."""
+    if gap.exact:
+        return Certificate(gap, gap.upper_bounds, None, None)
     try:
-        return proof(game.unwrapped(), best.profile)
+        return proof(game.unwrapped(), profile)
     except Unprovable as refusal:
-        return Certificate(best.gap, best.gap.upper_bounds, None, str(refusal))
+        return Certificate(gap, gap.upper_bounds, None, str(refusal))
 
 
 def proof_lines(certificate: Certificate | None) -> list[str]:

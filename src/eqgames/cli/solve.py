@@ -11,7 +11,7 @@ import jax
 import jax.random as jr
 
 from eqgames.cli import options, report
-from eqgames.cli.proof import certify_best
+from eqgames.cli.proof import certify_measured
 from eqgames.dynamics.registry import get_dynamics
 from eqgames.running.chunks import SolveInterrupted
 from eqgames.running.solve import solve
@@ -78,9 +78,9 @@ def run(arguments: argparse.Namespace) -> int:
             if arguments.checkpoint:
                 print("eqgames: the same command goes on from the checkpoint.", file=sys.stderr)
             raise
-        certificate = None
+        best, certificate = solution.best(), None
         try:
-            certificate = certify_best(game, solution)
+            certificate = certify_measured(game, best.profile, best.gap)
         finally:  # Ctrl-C during the proof must not cost the answer.
             print(write(arguments.game, game, solution, certificate=certificate))
     return 0

@@ -13,7 +13,7 @@ from eqgames.metrics.proofs.pieces import Boxes, Pieces, PieceTree, somewhere_in
 from eqgames.strategies.cells import Cells
 from eqgames.strategies.continuous import AbstractContinuousStrategy, ImplicitDensity
 from eqgames.strategies.spaces import Box, Simplex
-from eqgames.tracing.intervals.arithmetic import EPSILON, Interval, widened
+from eqgames.tracing.intervals.arithmetic import Interval, add, multiply, point, widened
 from eqgames.tracing.intervals.graph import Graph, Unprovable
 from eqgames.tracing.intervals.program import Program
 from eqgames.tracing.intervals.reader import read
@@ -52,11 +52,11 @@ def _distinct(probs: Any, *fields: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _before_projection(mass: np.ndarray, boxes: Boxes) -> Pieces:
-    origin, offset, width, _ = boxes
-    centre, radius = origin + offset, width / 2
-    rounding = 64 * EPSILON * (np.abs(origin) + np.abs(offset) + width) * (width > 0)
-    low, high = centre - radius - rounding, centre + radius + rounding
-    return Pieces(mass, low, high, centre - rounding, centre + rounding, radius / 2)
+    def place(fraction: np.ndarray) -> Interval:
+        return add(point(boxes.origin), multiply(point(boxes.sides), point(fraction)))
+
+    start, end = (place(boxes.offset + side * boxes.share) for side in (-0.5, 0.5))
+    return Pieces(mass, start.low, end.high, *place(boxes.offset), boxes.sides * boxes.share / 4)
 
 
 def _in_box(space: Box, dtype: Any, mass: np.ndarray, boxes: Boxes) -> Pieces:
@@ -64,10 +64,10 @@ def _in_box(space: Box, dtype: Any, mass: np.ndarray, boxes: Boxes) -> Pieces:
     raw = _before_projection(mass, boxes)
     low, high = np.clip(raw.low, least, most), np.clip(raw.high, least, most)
     # Projection moves no action, and so not their mean, further than the box sticks out.
-    mean_low = np.clip(raw.mean_low - 2 * np.maximum(raw.high - most, 0), low, high)
-    mean_high = np.clip(raw.mean_high + 2 * np.maximum(least - raw.low, 0), low, high)
-    moved = np.maximum(raw.high - most, 0) + np.maximum(least - raw.low, 0)
-    return Pieces(mass, low, high, mean_low, mean_high, np.minimum(raw.spread + moved, high - low))
+    over, under = np.maximum(raw.high - most, 0), np.maximum(least - raw.low, 0)
+    mean = add(Interval(raw.mean_low, raw.mean_high), widened(-over, under, 1e-15))
+    spread = np.minimum(raw.spread + over + under, high - low)
+    return Pieces(mass, low, high, *(np.clip(end, low, high) for end in mean), spread)
 
 
 def _in_simplex(space: Simplex, dtype: Any, mass: np.ndarray, boxes: Boxes) -> Pieces:

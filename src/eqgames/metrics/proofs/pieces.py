@@ -7,7 +7,7 @@ import numpy as np
 
 from eqgames.tracing.intervals.arithmetic import EPSILON
 
-_NARROWEST = 2.0**-40  # Of a cell's distance from zero plus its width.
+_NARROWEST = 2.0**-48  # Of a cell's distance from zero plus its width.
 _UNOPENED = -1
 
 
@@ -35,17 +35,29 @@ def somewhere_in(mass: np.ndarray, low: np.ndarray, high: np.ndarray) -> Pieces:
 
 
 class Boxes(NamedTuple):
-    """Parts of cells: each is uniform over `origin + offset ± width / 2`, before projection."""
+    """Parts of cells: uniform over `origin + sides * (offset ± share / 2)`, before projection.
+
+    Offsets and shares are sums of a few powers of two, and so exact.
+    """
 
     origin: np.ndarray
+    sides: np.ndarray
     offset: np.ndarray
-    width: np.ndarray
-    least_width: np.ndarray
+    share: np.ndarray
+
+    def at(self, index: Any) -> "Boxes":
+        """Some of the parts."""
+        return Boxes(*(array[index] for array in self))
+
+    def halvable_widths(self) -> np.ndarray:
+        """Each side's length, or 0 if it is too narrow to halve."""
+        widths = self.sides * self.share
+        return widths * (widths > _NARROWEST * (np.abs(self.origin) + self.sides))
 
 
 def whole_cells(centres: np.ndarray, widths: np.ndarray) -> Boxes:
     """Cells that have not been halved."""
-    return Boxes(centres, 0 * widths, widths, _NARROWEST * (np.abs(centres) + widths))
+    return Boxes(centres, widths, np.zeros_like(widths), np.ones_like(widths))
 
 
 Placer = Callable[[np.ndarray, Boxes], Pieces]
@@ -75,18 +87,18 @@ class PieceTree:
 
     def can_open(self, numbers: np.ndarray) -> np.ndarray:
         """Whether each piece has two children."""
-        wide = self._boxes.width[numbers] > self._boxes.least_width[numbers]
+        wide = self._boxes.at(numbers).halvable_widths()
         return (self._children[numbers, 0] != _UNOPENED) | wide.any(axis=1)
 
     def children(self, numbers: np.ndarray) -> np.ndarray:
         """The two children of each piece, made now if need be."""
         new = np.unique(numbers[self._children[numbers, 0] == _UNOPENED])
         if new.size and self._place is not None:
-            origin, offset, width, least = (array[new.repeat(2)] for array in self._boxes)
-            widest = np.where(width > least, width, 0).argmax(axis=1)
-            cut = width * (widest[:, None] == np.arange(width.shape[1]))
-            sides = np.tile([-0.25, 0.25], len(new))[:, None]
-            halves = Boxes(origin, offset + sides * cut, width - cut / 2, least)
+            whole = self._boxes.at(new.repeat(2))
+            widest = whole.halvable_widths().argmax(axis=1)
+            cut = whole.share * (widest[:, None] == np.arange(whole.share.shape[1]))
+            offset = whole.offset + np.tile([-0.25, 0.25], len(new))[:, None] * cut
+            halves = whole._replace(offset=offset, share=whole.share - cut / 2)
             pieces = self._place(self.pieces.mass[new.repeat(2)] / 2, halves)
             made = self._append(pieces, halves, np.full((2 * len(new), 2), _UNOPENED))
             self._children[new] = made.reshape(-1, 2)

@@ -47,7 +47,7 @@ def require_host(*values: Any) -> None:
 def _default_budget(program: Program, players: int) -> float:
     """A few seconds' worth of boxes, and fewer each if the players are many."""
     boxes = min(_OPERATIONS / program.size, _MOST_BUDGET) * min(1, _FEW_PLAYERS / players)
-    return max(boxes, _LEAST_BUDGET)
+    return max(boxes, min(_LEAST_BUDGET, 5 * _OPERATIONS / program.size))
 
 
 class Prover:

@@ -71,7 +71,7 @@ class Search:
             is_open = cover.upper > self.lower + tol
             can_halve = self._domain.shares(cover.boxes).any(axis=1)
             slack = np.fmax(cover.upper[is_open & can_halve].max(initial=-np.inf) - self.lower, 0)
-            accuracy = float(max(tol / 4, min(slack, self._variation) / 8))
+            accuracy = float(max(tol / 4, min(slack, self._variation, 1e300) / 8))
             is_open &= can_halve | (cover.accuracy > 2 * accuracy)
             if left <= 0 or is_undefined or not is_open.any():
                 return

@@ -9,7 +9,7 @@ from eqgames.tracing.intervals.operations import DECISIONS
 
 _DEEPEST_CHOICE, _MOST_OUTCOMES = 32, 256
 _CHOICES = ("max", "min", "select")
-_UNITS_OF_ERROR = dict.fromkeys(("add", "mul", "div", "sqrt", "as_float32"), 0)
+_UNITS_OF_ERROR: dict[str, int] = dict.fromkeys(("add", "mul", "div", "sqrt", "as_float32"), 0)
 _UNITS_OF_ERROR |= dict.fromkeys({*ELEMENTARY, "pow"} - {"sqrt"}, 16)
 
 

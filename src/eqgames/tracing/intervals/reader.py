@@ -66,7 +66,7 @@ class _Reader:
 
         def value(variable: Any) -> Any:
             if isinstance(variable, Literal):
-                return np.asarray(variable.val, variable.aval.dtype)
+                return np.asarray(variable.val, getattr(variable.aval, "dtype", None))
             return known[variable]
 
         for equation in jaxpr.eqns:
