@@ -13,7 +13,7 @@ from jax.scipy import special
 import eqgames as eqg
 from eqgames import Box, Simplex
 from eqgames.cli import main
-from eqgames.cli.proof import certify_measured, proof_as_data, proof_lines
+from eqgames.cli.proof import certify_measured, proof_as_data, proof_lines, refutes
 
 LINE, SQUARE = Box(0, 1), Box([0, 0], [1, 1])
 SPOT = np.array([0.7312, 0.2177])
@@ -300,3 +300,5 @@ def test_the_command_line_names_the_kind_of_gap(name, exact, kind, words):
     certificate = certify_measured(game, game.init(jr.key(0)), eqg.Gap(jnp.ones(2), exact=exact))
     assert proof_as_data(certificate)["kind"] == kind
     assert words in "".join(proof_lines(certificate))
+    assert not refutes(certificate, jnp.array(10.0))
+    assert refutes(certificate, jnp.zeros(2)) != exact

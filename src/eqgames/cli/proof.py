@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from eqgames.core.types import Profile
 from eqgames.games.base import AbstractGame
 from eqgames.metrics.gap import Gap
@@ -18,6 +20,14 @@ def certify_measured(game: AbstractGame, profile: Profile, gap: Gap) -> Certific
         return proof(game.unwrapped(), profile)
     except Unprovable as refusal:
         return Certificate(gap, gap.upper_bounds, None, str(refusal))
+
+
+def refutes(certificate: Certificate | None, tol: Any) -> bool:
+    """Whether the gap is proven to exceed `tol`: one number, or one for each player."""
+    if certificate is None or certificate.exact or tol is None:
+        return False
+    gap = certificate.regrets if np.ndim(tol) else certificate.exploitability
+    return bool((gap > tol).any())
 
 
 def proof_lines(certificate: Certificate | None) -> list[str]:

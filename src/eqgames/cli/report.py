@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 
 from eqgames.catalog.registry import GAMES
-from eqgames.cli.proof import proof_as_data, proof_lines
+from eqgames.cli.proof import proof_as_data, proof_lines, refutes
 from eqgames.cli.strategies import strategies_as_data, strategy_lines
 from eqgames.core.result import Result, is_failure
 from eqgames.core.text import printable
@@ -35,7 +35,7 @@ def as_text(
         lines.append(f"Trial {index}, the best of {solution.result.size}:")
     for player in strategies_as_data(game, best.profile):
         lines += ["", *strategy_lines(player)]
-    lines += ["", *repr(solution).splitlines(), "", _verdict(best, has_tol)]
+    lines += ["", *repr(solution).splitlines(), "", _verdict(best, has_tol, certificate)]
     lines += proof_lines(certificate)
     if (distance := _distance(game, best.profile)) is not None:
         lines.append(f"The distance to the game's known equilibrium is {distance:.3g}.")
@@ -47,13 +47,15 @@ def _distance(game: AbstractGame, profile: Profile) -> Scalar | None:
     return game.equilibrium_distance(profile, jr.key(0))
 
 
-def _verdict(best: Solution, has_tol: bool) -> str:
+def _verdict(best: Solution, has_tol: bool, certificate: Certificate | None) -> str:
     result, gap = Result(int(best.result)), f"{float(best.exploitability):.3g}"
     if not best.gap.informative:
         return "No equilibrium was reached: the search for better responses found no gradient."
     measured = f"exploitability {gap} (exact)"
     if not best.gap.exact:
         measured = f"estimated exploitability {gap} (a lower bound)"
+    if result == Result.CONVERGED and refutes(certificate, best.tol):
+        return f"No equilibrium was reached: the {measured} missed a better deviation."
     if result == Result.CONVERGED:
         kind = "an equilibrium" if best.gap.exact else "an estimated equilibrium"
         return f"This is {kind} to within the tolerance: {measured}."
