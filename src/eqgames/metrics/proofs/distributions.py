@@ -56,7 +56,8 @@ def _before_projection(mass: np.ndarray, boxes: Boxes) -> Pieces:
         return add(point(boxes.origin), multiply(point(boxes.sides), point(fraction)))
 
     start, end = (place(boxes.offset + side * boxes.share) for side in (-0.5, 0.5))
-    return Pieces(mass, start.low, end.high, *place(boxes.offset), boxes.sides * boxes.share / 4)
+    mean, spread = place(boxes.offset), boxes.sides * boxes.share / 4
+    return Pieces(mass, start.low, end.high, mean.low, mean.high, spread)
 
 
 def _in_box(space: Box, dtype: Any, mass: np.ndarray, boxes: Boxes) -> Pieces:
