@@ -94,7 +94,7 @@ if __name__ == "__main__":
             ]
             for name, shape in NEEDLES.items()
         },
-        ["Needle", "Regret", "Estimate", "Lower bound", "Upper bound", "Seconds"],
+        ["Needle", "Gain at its centre", "Estimate", "Lower bound", "Upper bound", "Seconds"],
         "One player on top of a broad hill, with a higher needle elsewhere, in float32.",
     )
     table(

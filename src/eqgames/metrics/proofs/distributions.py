@@ -68,7 +68,8 @@ def _in_box(space: Box, dtype: Any, mass: np.ndarray, boxes: Boxes) -> Pieces:
     over, under = np.maximum(raw.high - most, 0), np.maximum(least - raw.low, 0)
     mean = add(Interval(raw.mean_low, raw.mean_high), widened(-over, under, 1e-15))
     spread = np.minimum(raw.spread + over + under, high - low)
-    return Pieces(mass, low, high, *(np.clip(end, low, high) for end in mean), spread)
+    mean_low, mean_high = (np.clip(end, low, high) for end in mean)
+    return Pieces(mass, low, high, mean_low, mean_high, spread)
 
 
 def _in_simplex(space: Simplex, dtype: Any, mass: np.ndarray, boxes: Boxes) -> Pieces:
