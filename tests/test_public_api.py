@@ -18,6 +18,7 @@ MODULES = (eqgames, eqgames.plots)
 # The library makes these and users read them, so their constructors are not public.
 RETURNED = (
     eqgames.Behavioral,
+    eqgames.Certificate,
     eqgames.Comparison,
     eqgames.FlowComparison,
     eqgames.History,

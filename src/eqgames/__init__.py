@@ -104,6 +104,7 @@ from eqgames.metrics.base import (
     ExactEstimator as ExactEstimator,
 )
 from eqgames.metrics.gap import Gap as Gap
+from eqgames.metrics.proofs.certificate import Certificate as Certificate
 from eqgames.metrics.proofs.certify import certify as certify
 from eqgames.metrics.regrets import (
     exploitability as exploitability,

@@ -14,6 +14,7 @@ import eqgames as eqg
 from eqgames import Box, Simplex
 from eqgames.cli import main
 from eqgames.cli.proof import certify_measured, proof_as_data, proof_lines, refutes
+from eqgames.cli.report import as_json, as_text
 
 LINE, SQUARE = Box(0, 1), Box([0, 0], [1, 1])
 SPOT = np.array([0.7312, 0.2177])
@@ -302,3 +303,16 @@ def test_the_command_line_names_the_kind_of_gap(name, exact, kind, words):
     assert words in "".join(proof_lines(certificate))
     assert not refutes(certificate, jnp.array(10.0))
     assert refutes(certificate, jnp.zeros(2)) != exact
+
+
+def test_the_command_line_calls_nothing_converged_that_a_proof_refutes():
+    def payoff(actions):
+        return [jnp.exp(-(((actions[0] - 0.73) / 1e-7) ** 2)) - 0.1 * actions[0]]
+
+    game = eqg.ContinuousGame(payoff, [eqg.Box(0, 1)], strategy="point")
+    options = {"init": game.profile([0.0]), "estimator": eqg.ScreeningEstimator(), "metrics": []}
+    solution = eqg.solve(game, eqg.BestReplies(), key=jr.key(0), tol=1e-6, **options)
+    certificate = eqg.certify(game, solution.profile)
+    assert solution.result == eqg.Result.CONVERGED
+    assert json.loads(as_json("needle", game, solution, certificate))["result"] == ["refuted"]
+    assert "No equilibrium" in as_text("needle", game, solution, certificate=certificate)

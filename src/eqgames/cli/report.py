@@ -59,6 +59,8 @@ def _verdict(best: Solution, has_tol: bool, certificate: Certificate | None) -> 
     if result == Result.CONVERGED:
         kind = "an equilibrium" if best.gap.exact else "an estimated equilibrium"
         return f"This is {kind} to within the tolerance: {measured}."
+    if result == Result.IMPRECISE:
+        return f"No equilibrium is claimed: rounding could hide more than the {measured}."
     if is_failure(result):
         return f"No equilibrium was reached: the run failed at {measured}."
     if has_tol:
@@ -75,14 +77,18 @@ def as_json(
     def each(values: Any) -> list:
         return np.asarray(values if solution.result.ndim else values[None]).tolist()
 
+    results = [Result(code).name.lower() for code in each(solution.result)]
+    if results[index] == "converged" and refutes(certificate, solution.trial(index).tol):
+        results[index] = "refuted"
     measure = eqx.filter_vmap(_distance, in_axes=(None, eqx.if_array(0)))
     distances = (measure if solution.result.ndim else _distance)(game, solution.profile)
     report = {
         "game": name,
         "solver": solution.solver,
-        "result": [Result(code).name.lower() for code in each(solution.result)],
+        "result": results,
         "steps": each(solution.steps),
         "exploitability": each(gap.exploitability),
+        "tolerance": None if solution.tol is None else each(solution.tol),
         "exact": gap.exact,
         "standard_error": each(gap.standard_error),
         "informative": each(gap.informative),

@@ -24,7 +24,7 @@ from eqgames.tracing.intervals.graph import Unprovable
 @checked
 def certify(
     game: AbstractGame, profile: Profile | list, *, tol: Any = None, budget: Count | None = None
-) -> Gap:
+) -> Certificate:
     """Prove bounds on each player's regret, by branch and bound over their space.
 
     The bounds come from the payoff's own JAX program. A game with exact regrets gives those.
@@ -38,10 +38,8 @@ def certify(
             default it is a few seconds' worth. Once it is spent the bounds are wider, and hold.
 
     Returns:
-        A `Gap` whose `regrets` are lower bounds and whose `upper_bounds` are proven, with two more
-        attributes. `deviations` holds each player's best deviation found, as a `Point` over a
-        space. `reason` is None, or says why an upper bound is infinite; the `regrets` may then be
-        estimates. Its `within(tol)` tests the upper bounds.
+        A `Gap` whose `regrets` are lower bounds and whose `upper_bounds` are proven, with the best
+        `deviations` found, and the `reason` if an upper bound is infinite.
 
     Example:
         ```python
