@@ -89,7 +89,7 @@ class AbstractFiniteGame(AbstractGame):
             pure = tuple(s.best_response(x) for s, x in zip(uniform, scores, strict=True))
             rows = self.plan_payoffs(plans_of(pure))
             width = max(map(len, rows))
-            return jnp.stack([jnp.resize(row, width) for row in rows])
+            return jnp.stack([jnp.resize(row, (width,)) for row in rows])
 
         scores = [
             jnp.asarray(generator.normal(size=(_SAMPLED_PROFILES, len(plan))), plan.dtype)

@@ -44,9 +44,11 @@ def action_stakes(game: AbstractActionGame, played: Actions, best: Actions, key:
 
     moves = (flatten(best)[None] - vectors) / widths[None]
     towards = heading(moves, jax.vmap(layout.largest)) * widths[None]
-    return stakes_near(
-        lambda *both: alone(game, *map(actions, both), key), vectors, towards, widths
-    )
+
+    def payoffs(joint: Vector, own: Vector) -> PerPlayer:
+        return alone(game, actions(joint), actions(own), key)
+
+    return stakes_near(payoffs, vectors, towards, widths)
 
 
 def unsampled_fines(

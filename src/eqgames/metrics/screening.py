@@ -41,9 +41,8 @@ class ScreeningEstimator(AbstractEstimator):
         self.candidates, self.samples = count("candidates", candidates), count("samples", samples)
 
     def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
-        game, profile = stop_gradient(
-            (of_kind(game, AbstractActionGame, self, strict=True), profile)
-        )
+        game = of_kind(stop_gradient(game), AbstractActionGame, self, strict=True)
+        profile = stop_gradient(profile)
         played, generator = joint_draws(profile, key), np.random.default_rng(0)
         noises = [
             jnp.asarray(generator.normal(size=(_NEARBY, *s.shape)), float) for s in game.spaces
