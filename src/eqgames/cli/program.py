@@ -1,23 +1,20 @@
 """Choosing the command, and turning a user's mistake into one message."""
 
 import argparse
+import importlib
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
-import jax
-
-from eqgames.cli import compare, listing, solve
-from eqgames.core.checks import choice
-from eqgames.core.text import printable
+from eqgames.core.text import choice, printable
 from eqgames.core.version import VERSION
 
 _COMMANDS = {
-    "solve": (solve, "find an equilibrium of a game, and measure its gap"),
-    "compare": (compare, "run several methods on a game from the same start"),
-    "list": (listing, "list the games, methods and optimisers"),
+    "solve": ("solve", "find an equilibrium of a game, and measure its gap"),
+    "compare": ("compare", "run several methods on a game from the same start"),
+    "list": ("listing", "list the games, methods and optimisers"),
 }
 _MISTAKE, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
@@ -27,23 +24,25 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}\nRun `{self.prog} --help` for the usage.")
 
 
-def make_parser() -> argparse.ArgumentParser:
-    """The parser of all commands."""
+def make_parser(needed: Iterable[str] = _COMMANDS) -> argparse.ArgumentParser:
+    """The parser, with the flags of the `needed` commands. Loading a command imports JAX."""
     # No abbreviations: a new flag would make an old abbreviation ambiguous.
     parser = _Parser("eqgames", description="Nash equilibria of games.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"eqgames {VERSION}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, (module, summary) in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        if name in needed:
+            loaded = importlib.import_module(f"eqgames.cli.{module}")
+            loaded.add_arguments(command)
+            command.set_defaults(run=loaded.run)
     return parser
 
 
 def _parse(words: Sequence[str]) -> argparse.Namespace:
     if words and not words[0].startswith("-"):
         words = [choice("command", words[0], _COMMANDS), *words[1:]]
-    return make_parser().parse_args(words)
+    return make_parser(words).parse_args(words)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -64,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError, MemoryError) as error:
         print(f"eqgames: error: {_message(error)}", file=sys.stderr)
         return _MISTAKE
-    except jax.errors.JaxRuntimeError as error:
+    except RuntimeError as error:  # JAX's.
         if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
             raise
         print(f"eqgames: error: {_message(MemoryError())}", file=sys.stderr)

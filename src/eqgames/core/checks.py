@@ -1,6 +1,5 @@
 """Argument checks whose errors name the argument and the fix."""
 
-import difflib
 import importlib
 import os
 from collections.abc import Iterable
@@ -14,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eqgames.core.annotations import checked as checked
+from eqgames.core.text import choice as choice
 from eqgames.core.types import Count, Number
 
 
@@ -76,18 +76,6 @@ def hyperparameter(name: str, value: Number, *, sign: str = "any") -> Array:
         if (sign == "positive" and number <= 0) or (sign == "non-negative" and number < 0):
             raise ValueError(f"`{name}` must be {sign}, not {number}.")
     return array
-
-
-def choice(kind: str, name: str, known: Iterable[str]) -> str:
-    """The entry of `known` that `name` spells, in any case; else an error with the nearest."""
-    spellings = {entry.lower(): entry for entry in known}
-    if name.lower() in spellings:
-        return spellings[name.lower()]
-    nearest = difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=0.5)
-    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
-    raise ValueError(
-        f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(spellings.values())}."
-    )
 
 
 def labels(name: str, given: Iterable[str] | None, length: int, prefix: str) -> tuple[str, ...]:
