@@ -12,7 +12,7 @@ import numpy as np
 import eqgames as eqg
 from benchmarks.harness import remembered, write_table
 from benchmarks.jump_games import TEXTBOOK, payoff_range, true_regrets
-from benchmarks.unseen_games import UNSEEN
+from benchmarks.unseen_games import FURTHER, UNSEEN
 
 ACTIONS = np.linspace(0, 1, 401)
 
@@ -70,7 +70,8 @@ def draw():
 
 
 if __name__ == "__main__":
-    table("jumps", {name: lambda name=name: eqg.get_game(name) for name in TEXTBOOK}, sys.argv[1:])
+    named = {name: lambda name=name: eqg.get_game(name) for name in TEXTBOOK}
+    table("jumps", named | FURTHER, sys.argv[1:])
     table("jumps_unseen", UNSEEN, sys.argv[1:])
     if not sys.argv[1:]:
         draw()

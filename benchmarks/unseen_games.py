@@ -1,4 +1,4 @@
-"""Ten more games with jumps, at other scales. The solver was not tuned on any of them."""
+"""More games with jumps, at other scales. The solver was not tuned on those in `UNSEEN`."""
 
 import jax.numpy as jnp
 
@@ -60,7 +60,63 @@ def election(x, y):
     return wins(y, x) * left + wins(x, y) * (1 - left)
 
 
+def noisy_duel(s, t):
+    x, y = s / 20, (t / 20) ** 2
+    value = jnp.where(s < t, 2 * x - 1, jnp.where(s > t, 1 - 2 * y, x - y))
+    return value, -value
+
+
+def head_start(a, b):
+    return 500 * wins(a + 80, b) - a, 500 * wins(b, a + 80) - b
+
+
+def tender(p, q):
+    return (p - 2e4) * (0.15 + 0.7 * wins(q, p))
+
+
+def entry_fee(a, b):
+    return (a > 0) * (0.06 * wins(a, b) - 0.01 - a)
+
+
+def rebate(p, q):
+    return p * (3 + 5 * wins(q, p) + 2 * (p <= 6))
+
+
+def preemption(s, t):
+    return jnp.exp(-s / 100) * (s / 10 + 25 * wins(t, s))
+
+
+def research(a, b):
+    winner = jnp.argmax(jnp.stack([a, 0.8 * b]))
+    return 3e5 * (winner == 0) - a**2 / 4, 3e5 * (winner == 1) - b**2 / 4
+
+
+def refund(a, b):
+    return 7 * wins(a, b) - a * (0.4 + 0.6 * wins(a, b))
+
+
+def shifts(a, b):
+    return 90 * wins(a, b) - 5 * a - 6 * jnp.floor(a / 4)
+
+
+def guess(x, y):
+    return jnp.where(x > y, 1 - x / 3e-3, 0.0), jnp.where(x > y, -1.0, -y / 4e-3)
+
+
 UNSEEN = {
+    "noisy duel, unequal aim": pair(noisy_duel, Box(0, 20), Box(0, 20)),
+    "contest with a head start": pair(head_start, Box(0, 600), Box(0, 600)),
+    "tender with a split award": symmetric(tender, Box(2e4, 9e4)),
+    "all-pay with an entry fee": symmetric(entry_fee, Box(0, 0.08)),
+    "prices with a rebate threshold": symmetric(rebate, Box(0, 10)),
+    "pre-emption": symmetric(preemption, Box(0, 300)),
+    "research with a handicap": pair(research, Box(0, 1200), Box(0, 1500)),
+    "losers get a part back": symmetric(refund, Box(0, 9)),
+    "effort paid by the shift": symmetric(shifts, Box(0, 20)),
+    "undercutting a guard": pair(guess, Box(0, 3e-3), Box(0, 3e-3)),
+}
+
+FURTHER = {
     "silent duel": symmetric(silent_duel, Box(0, 60)),
     "war of attrition": symmetric(lambda s, t: 30 * wins(s, t) - jnp.minimum(s, t), Box(0, 200)),
     "prices with capacities": symmetric(edgeworth, Box(0, 100)),

@@ -1,5 +1,6 @@
 """Exploitability descent on cells that move."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from eqgames.core.checks import checked, count
-from eqgames.core.lattice import shift_of
+from eqgames.core.lattice import even_sequence, shift_of
 from eqgames.core.trees import replace, stop_gradient, take
 from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar
 from eqgames.games.actions import AbstractActionGame
@@ -26,11 +27,12 @@ from eqgames.strategies.cells import Cells, as_particles, pick
 from eqgames.strategies.continuous import Particles, Point
 from eqgames.strategies.spaces import AbstractSpace
 
-# Of the actions that place each cell, these many are played, near those, and wanted. The rest are
-# scattered.
-_PLACING, _PLAYED, _NEAR, _WANTED = 32, 14, 9, 3
+# Of the actions that place each cell, these many are played, near those, wanted, and across a
+# cliff. The rest are scattered.
+_PLACING, _PLAYED, _NEAR, _WANTED, _ACROSS = 32, 14, 9, 3, 2
+_NEARLY_BEST = 0.02  # In ranges of the payoff.
 _DRAWS, _ITERATIONS, _RIVALS = 4096, 50, 16
-_PATIENCE, _PROGRESS = 5, 0.9
+_PATIENCE, _PROGRESS = 8, 0.9
 _FINED, _NEGLIGIBLE, _NEVER = 7.0, 1e-7, -1000.0
 
 
@@ -51,7 +53,7 @@ class CellDescent(AbstractSolver):
     cells, and finds the weights that are least exploitable by those actions. This is ApproxED with
     a large ensemble that moves. Cells that crowd together become atoms.
 
-    A step takes a fraction of a second, and a few usually suffice. It asks to stop after five that
+    A step takes a fraction of a second, and a few usually suffice. It asks to stop after eight that
     gain little. It suits bounded spaces of a few dimensions, and has no derivative.
 
     Args:
@@ -89,9 +91,8 @@ class CellDescent(AbstractSolver):
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> CellState:
         game = of_kind(stop_gradient(game), AbstractActionGame, self)
-        wanted = tuple(
-            scatter(space, _WANTED * self._size(game), jnp.zeros(())) for space in game.spaces
-        )
+        each = _WANTED + _ACROSS * all(space.size == 1 for space in game.spaces)
+        wanted = tuple(scatter(s, each * self._size(game), jnp.zeros(())) for s in game.spaces)
         ranges = payoff_ranges(game)
         return CellState(ranges, wanted, jnp.full((), jnp.inf, ranges.dtype), jnp.int32(0))
 
@@ -130,10 +131,8 @@ class CellDescent(AbstractSolver):
             table = tabulate(game, cells, actions, state.ranges, max(draws // size, 8), table_key)
             found = anneal(table, size, shares[0], _ITERATIONS)
 
-        regrets = jnp.maximum(found.gains.max(axis=1, keepdims=True), 1e-6)
-        replies = jax.nn.softmax(3 * found.gains / regrets)
-        pairs = zip(actions, replies, strict=True)
-        wanted = tuple(own[pick(reply, levels(_WANTED * size))[0]] for own, reply in pairs)
+        pairs = zip(actions, found.gains, strict=True)
+        wanted = tuple(_wanted(*pair, levels, size, on_lines) for pair in pairs)
         stalls = jnp.where(found.gap < _PROGRESS * state.least_gap, 0, state.stalls + 1)
         state = CellState(state.ranges, wanted, jnp.minimum(found.gap, state.least_gap), stalls)
         pairs = zip(cells, _logits(found), strict=True)
@@ -146,6 +145,21 @@ class CellDescent(AbstractSolver):
         self, game: AbstractGame, profile: Profile, state: CellState
     ) -> Bool[Array, ""]:
         return state.stalls >= _PATIENCE
+
+
+def _wanted(
+    nodes: Array, gains: Array, levels: Callable[[int], Array], size: int, on_lines: bool
+) -> Array:
+    """Actions that would gain most; and on a line, actions across the cliffs beside good ones."""
+    replies = jax.nn.softmax(3 * gains / jnp.maximum(gains.max(), 1e-6))
+    best = nodes[pick(replies, levels(_WANTED * size))[0]]
+    if not on_lines:
+        return best
+    tops = jnp.minimum(jnp.maximum(gains[:-1], gains[1:]), 0)
+    cliffs = (jnp.minimum(jnp.abs(jnp.diff(gains)), 1) * jnp.exp(tops / _NEARLY_BEST)) ** 2 + 1e-20
+    chosen, _ = pick(cliffs, levels(_ACROSS * size))
+    fractions = jnp.asarray(even_sequence(len(chosen), 1), nodes.dtype).reshape(nodes[chosen].shape)
+    return jnp.concatenate([best, nodes[chosen] + fractions * (nodes[chosen + 1] - nodes[chosen])])
 
 
 def _best_case(game: AbstractActionGame, player: int, key: Key, action: Array) -> Array:
