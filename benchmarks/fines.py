@@ -10,7 +10,7 @@ from benchmarks.fined_tables import FINITE
 from benchmarks.harness import remembered, write_table
 
 RUNS = dict.fromkeys(FINITE, 80) | {"Points": 45, "Particles": 10, "Plain": 45}
-FIRST_SEED = 5000  # Lower seeds were used in development, and are used in tests.
+FIRST_SEED = 20_000  # Lower seeds were used in development, and are used in tests.
 FALSE_ABOVE = {"float32": 2e-5, "float64": 2e-9}
 FALSE_ABOVE_IF_CONTINUOUS = 1e-3
 

@@ -86,6 +86,12 @@ def test_an_offset_beyond_float32_is_kept_or_named(float32):
         eqg.NormalFormGame.zero_sum(CYCLE + 1e14)
 
 
+def test_fined_payoffs_that_lie_thickest_give_the_same_scale(float32):
+    table = np.vstack([[[0.5, 0.5, 0.5], [0, 0, 1]], np.array([0, 0.25, 0.5]) - 7e14]) - 1e6
+    solution = eqg.solve(eqg.NormalFormGame([table / 3, table.T / 3]), key=KEY)
+    assert solution.result == eqg.Result.CONVERGED and solution.tol.max() < 1e-5
+
+
 def test_rounding_that_could_hide_a_gap_is_no_convergence(float32, tmp_path):
     game = eqg.NormalFormGame.zero_sum(CYCLE)
     solution = eqg.solve(game, key=KEY, tol=1e-9)
@@ -120,6 +126,7 @@ def test_only_a_forbidden_outcome_may_be_infinite():
         ([0, 1, *(-1e6 * np.arange(1, 40))], (0, 1)),
         ([0.3, 0.1 + 0.2, *np.arange(-20, 0) / 10], (-2, 0.1 + 0.2)),
         ([*(1 + 2e-16 * np.arange(9)), *np.arange(-20, 1) / 10], (-2, 1)),
+        ([*(1e15 + np.arange(20) % 5), *(-1e17 * np.arange(1, 12))], (1e15, 1e15 + 4)),
         ([7, 7, 7], (7, 7)),
         ([np.nan], (0, 0)),
     ],
@@ -127,4 +134,4 @@ def test_only_a_forbidden_outcome_may_be_infinite():
 def test_fines_are_told_by_their_isolation(values, bounds):
     for library in (np, jnp):
         found = ordinary_bounds(library.asarray([values], float))
-        np.testing.assert_allclose(np.ravel(found), bounds, rtol=1e-12)
+        np.testing.assert_allclose(np.ravel(found), bounds, rtol=0, atol=1e-12)

@@ -33,12 +33,8 @@ def ordinary_bounds(rows: Any) -> tuple[Any, Any]:
     xp: Any = np if isinstance(rows, np.ndarray) else jnp
     values = xp.sort(xp.where(xp.isfinite(rows), rows, xp.inf), axis=1)
     values = xp.concatenate([values, xp.full_like(values[:, :1], xp.inf)], axis=1)
-    # Values that differ by rounding count as one, unless little else tells them apart.
-    eps = np.finfo(values.dtype).eps
-    coarseness = eps**0.8
-    bins = values.view(f"int{8 * values.dtype.itemsize}") >> int(np.log2(coarseness / eps))
-    repeated, alike = (x == xp.roll(x, 1, axis=1) for x in (values, bins))
-    repeated |= alike & ((~alike).sum(axis=1, keepdims=True) > _FEW)
+    coarseness = np.finfo(values.dtype).eps ** 0.8
+    repeated = _repeats(xp, values, coarseness)
     values = xp.sort(xp.where(repeated, xp.inf, values), axis=1)
     count = xp.isfinite(values).sum(axis=1, keepdims=True)
 
@@ -65,6 +61,19 @@ def ordinary_bounds(rows: Any) -> tuple[Any, Any]:
     noise = coarseness * xp.abs(highs[1])
     second = (noise < highs[1] - lows[1]) & (highs[1] - lows[1] < highs[0] - lows[0])
     return xp.where(second, lows[1], lows[0]), xp.where(second, highs[1], highs[0])
+
+
+def _repeats(xp: Any, values: Any, coarseness: Any) -> Any:
+    """Which sorted values equal the one before. Rounding does not count, unless it is the game."""
+    bits = int(np.log2(coarseness / np.finfo(values.dtype).eps))
+    bins = values.view(f"int{8 * values.dtype.itemsize}") >> bits
+    equal, alike = (x == xp.roll(x, 1, axis=1) for x in (values, bins))
+    # A large offset leaves all the ordinary payoffs within a few roundings of each other.
+    finite = xp.where(xp.isfinite(values), values, xp.nan)
+    spans = xp.roll(finite, -(values.shape[1] // 3), axis=1) - finite
+    is_crowded = ((spans > 0) & (spans < 2 * coarseness * xp.abs(finite))).any(axis=1)
+    has_others = (~alike).sum(axis=1) > _FEW
+    return equal | (alike & (has_others & ~is_crowded)[:, None])
 
 
 def beyond_rounding(before: Array, after: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from eqgames.core.checks import is_traced, real_array
 from eqgames.core.scales import LEAP, ordinary_bounds, thinned
@@ -25,8 +25,8 @@ class Residue(NamedTuple):
     """What converting to float32 took from payoffs with a row for each player or edge."""
 
     remainders: Array
-    centres: Float[Array, " rows"]
-    """A payoff of ordinary size in each row."""
+    centred: Array
+    """The payoffs less one of ordinary size in each row, subtracted before rounding."""
 
 
 def payoff_array(name: str, value: Any) -> tuple[Array, Residue | None]:
@@ -57,7 +57,8 @@ def payoff_array(name: str, value: Any) -> tuple[Array, Residue | None]:
             "to another game. Subtract their offset, or set JAX_ENABLE_X64=1 for float64.",
             stacklevel=4,
         )
-    return payoffs, Residue(*(jnp.asarray(x, payoffs.dtype) for x in (lost, (low + high) / 2)))
+    centres = ((low + high) / 2).reshape(-1, *[1] * (exact.ndim - 1))
+    return payoffs, Residue(*(jnp.asarray(x, payoffs.dtype) for x in (lost, exact - centres)))
 
 
 def _loses_differences(row: np.ndarray, low: Any, high: Any) -> bool:
@@ -97,14 +98,16 @@ def centred(payoffs: Array, residue: Residue | None) -> Array:
     """`payoffs` less a constant in each row, with what rounding took."""
     if residue is None:
         return payoffs
-    centres = jax.lax.stop_gradient(residue.centres).reshape(-1, *[1] * (payoffs.ndim - 1))
-    return payoffs - centres + remainders(payoffs, residue)
+    return jnp.where(_belong(payoffs, residue).all(), residue.centred, payoffs)
 
 
 def remainders(payoffs: Array, residue: Residue) -> Array:
     """What rounding took from `payoffs`, unless they have been replaced since."""
-    belongs = jnp.abs(residue.remainders) <= jnp.finfo(payoffs.dtype).eps * jnp.abs(payoffs)
-    return jax.lax.stop_gradient(jnp.where(belongs, residue.remainders, 0))
+    return jax.lax.stop_gradient(jnp.where(_belong(payoffs, residue), residue.remainders, 0))
+
+
+def _belong(payoffs: Array, residue: Residue) -> Array:
+    return jnp.abs(residue.remainders) <= jnp.finfo(payoffs.dtype).eps * jnp.abs(payoffs)
 
 
 def in_units(differences: Array, units: Array) -> Array:
