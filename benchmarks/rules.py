@@ -10,13 +10,13 @@ import optax
 import eqgames as eqg
 from benchmarks.harness import use_one_core, write_table
 from benchmarks.speed import GAMES, seconds
-from eqgames.running import stepping
+from eqgames.running import compiling, stepping
 from eqgames.tracing.lane_rules import RULES
 
 ROUNDS = 15
 OTHERS = {
     "trials last": lambda: mock.patch.object(stepping, "TRIALS_TO_FILL_LANES", 10**9),
-    "less unrolling": lambda: mock.patch.object(stepping, "_MOST_TRIALS_UNROLLED", 0),
+    "less unrolling": lambda: mock.patch.object(compiling, "_MOST_TRIALS_UNROLLED", 0),
     "overrunning": lambda: mock.patch.object(eqg.Discrete, "may_overrun", lambda self: False),
 }
 # The game, method, trials and steps on which some rules matter.

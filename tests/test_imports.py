@@ -24,8 +24,9 @@ def test_the_package_and_its_help_import_nothing_heavy(program):
     assert not loaded_by(program)
 
 
-def test_solving_needs_no_ode_solver():
-    assert "diffrax" not in loaded_by("from eqgames import solve, ContinuousGame, NormalFormGame")
+def test_solving_needs_no_ode_solver_optimiser_or_linear_solver():
+    loaded = loaded_by("from eqgames import solve, ContinuousGame, NormalFormGame")
+    assert not loaded & {"diffrax", "optax", "lineax"}
 
 
 def test_a_kind_that_is_registered_first_still_overrides_the_built_in_one():

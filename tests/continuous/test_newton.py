@@ -48,9 +48,12 @@ def means(solution):
 
 
 def test_cournot_with_a_firm_priced_out():
-    solution = eqg.solve(eqg.cournot([1, 2, 8], intercept=10, slope=2), key=KEY)
-    assert solution.result == eqg.Result.CONVERGED and solution.steps == 1
-    np.testing.assert_allclose(means(solution), [10 / 6, 7 / 6, 0], rtol=0, atol=1e-12)
+    game = eqg.cournot([1, 2, 8], intercept=10, slope=2)
+    tried, polished = (eqg.solve(game, key=KEY, steps=steps) for steps in (None, 100))
+    assert tried.solver == "Newton" and polished.steps == 1
+    for solution in (tried, polished):
+        assert solution.result == eqg.Result.CONVERGED
+        np.testing.assert_allclose(means(solution), [10 / 6, 7 / 6, 0], rtol=0, atol=1e-12)
 
 
 def test_a_contest_with_a_guard_against_dividing_by_zero():

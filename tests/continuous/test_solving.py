@@ -47,6 +47,8 @@ def test_default_solver_solves_glicksberg_gross(float32):
     assert solution.result == eqg.Result.CONVERGED
     assert solution.solver == "Polished(ParticleExtragradient, Newton, Newton)"
     (xs, ps), (ys, qs) = jax.device_get([s.support() for s in solution.profile])
+    xs, ys = xs.astype(float), ys.astype(float)
+    ps, qs = (probs / probs.sum(dtype=float) for probs in (ps, qs))
     grid = np.linspace(0, 1, 2001)
     best = (glicksberg_gross(grid[:, None], ys) @ qs).max()
     worst = (glicksberg_gross(xs, grid[:, None]) @ ps).min()

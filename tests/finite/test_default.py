@@ -40,7 +40,9 @@ def test_any_other_game_is_solved_by_ensembles():
         x, y = profile
         return jnp.stack([x * y - (x - 1) ** 2, -3 * x * y - (y + 2) ** 2])
 
-    solution = eqg.solve(eqg.Game(utilities, lambda key: tuple(jr.normal(key, (2,)))), key=KEY)
+    game = eqg.Game(utilities, lambda key: tuple(jr.normal(key, (2,))))
+    assert eqg.solve(game, key=KEY).solver == "Newton"
+    solution = eqg.solve(game, key=KEY, steps=20_000)
     assert solution.solver == "Polished(Discrete(ExploitabilityDescent(EnsembleResponder)), Newton)"
     assert solution.result == eqg.Result.CONVERGED
     np.testing.assert_allclose(solution.profile, [0, -2], atol=0.02)

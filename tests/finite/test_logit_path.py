@@ -55,7 +55,7 @@ def test_a_bifurcation_restarts_the_path():
     chicken = np.pad([[0.0, 3], [1, 2]], (0, 2), mode="edge")
     game = eqg.NormalFormGame([chicken, chicken.T])
     solution = solved(game.payoffs, init=game.uniform())
-    assert solution.state.solver_state.restarts == 1
+    assert solution.stats["restarts"] == 1
 
 
 def test_the_start_selects_among_equilibria():

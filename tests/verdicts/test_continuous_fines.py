@@ -42,7 +42,10 @@ def test_a_shared_capacity_is_met_from_within(strategy, x64):
         solution = eqg.solve(game, key=KEY, init=game.profile([150, 150]))
         first, second = (float(own.quantile(1)) for own in solution.profile)
     assert solution.result == eqg.Result.CONVERGED and solution.tol.max() < 5
-    assert 100 - 1e-3 < first + second <= 100 and min(first, second) >= 20
+    assert 100 - 1e-3 < first + second <= 100
+    for own, other in [(first, second), (second, first)]:
+        best = min(100 - other, (180 - other) / 2)
+        assert (360 - 2 * (best + other)) * best - (360 - 2 * (own + other)) * own < 0.2
 
 
 @pytest.mark.parametrize("plain", [False, True])

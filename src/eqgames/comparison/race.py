@@ -20,7 +20,8 @@ from eqgames.core.types import Key, Profile
 from eqgames.games.base import AbstractGame
 from eqgames.metrics.gap import Gap
 from eqgames.metrics.registry import Metric
-from eqgames.running.stepping import compiler_for, stepper
+from eqgames.running.compiling import compiler_for
+from eqgames.running.stepping import stepper
 from eqgames.running.trial import first_profile, measuring_key, start_trials
 from eqgames.solvers.base import AbstractSolver
 from eqgames.storage.solution import Trial

@@ -34,12 +34,15 @@ _WANTED = {
 
 def checked(function: _Function) -> _Function:
     """Check a public function's or constructor's arguments against its annotations."""
-    typed: Any = jaxtyped(typechecker=beartype)(function)
+
+    @functools.cache  # At the first call, so that importing does not pay for every check.
+    def typed() -> Any:
+        return jaxtyped(typechecker=beartype)(function)
 
     @functools.wraps(function)
     def explained(*arguments: Any, **keywords: Any) -> Any:
         try:
-            return typed(*arguments, **keywords)
+            return typed()(*arguments, **keywords)
         except TypeCheckError:
             signature = inspect.signature(function)
             for name, value in signature.bind(*arguments, **keywords).arguments.items():

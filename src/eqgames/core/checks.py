@@ -22,6 +22,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether the caller is being compiled, as under `jit`."""
+    return is_traced(jnp.asarray(np.int32(0)))
+
+
 def count(name: str, value: Count, minimum: int = 1) -> int:
     """`value` as an int that is at least `minimum`."""
     if isinstance(value, bool) or value < minimum:
@@ -57,7 +62,8 @@ def real_array(name: str, value: Any, *, infinite: bool = False) -> Array:
         if np.isfinite(given[index]):
             fix = f"that overflows {converted.dtype}, so rescale it or set JAX_ENABLE_X64=1"
         raise ValueError(f"`{name}` must be finite, but is {given[index]}{place}: {fix}.")
-    return jnp.asarray(converted)
+    # Outside a trace, `asarray` would compile a program for each new shape.
+    return jnp.asarray(converted) if is_tracing() else jax.device_put(converted)
 
 
 def hyperparameter(name: str, value: Number, *, sign: str = "any") -> Array:

@@ -1,49 +1,26 @@
 """Linear solves that report failure in a code, and never raise."""
 
-from collections.abc import Callable
-from typing import TypeAlias
-
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from eqgames.core.result import Result
 from eqgames.core.types import Code
-
-_Vector: TypeAlias = Float[Array, " unknowns"]
-_Operator: TypeAlias = Callable[[_Vector], _Vector]
+from eqgames.dynamics.matrices import Operator, Unknowns, tabulate, times
 
 MOST_IF_ILL_CONDITIONED = 100_000
 """The parameters past which one badly conditioned solve takes minutes."""
 
-_COLUMNS_AT_ONCE = 32
 _MOST_TO_FACTORISE = 64
 _MOST_ITERATIONS = 2000
 # A solver may call a least-squares fit to a singular system a success.
 _LARGEST_RESIDUAL = 1e-2
 
 
-def tabulate(operator: _Operator, like: _Vector) -> Float[Array, "unknowns unknowns"]:
-    """The matrix of a small linear map, computed a batch of columns at a time to bound memory."""
-    batches = -(-like.size // _COLUMNS_AT_ONCE)
-    width = -(-like.size // batches)
-    basis = jnp.eye(batches * width, like.size, dtype=like.dtype)
-    if batches == 1:
-        columns = jax.vmap(operator)(basis)
-    else:
-        columns = jax.lax.map(operator, basis, batch_size=width)
-    return columns[: like.size].T.astype(like.dtype)
-
-
-def times(matrix: Float[Array, "unknowns unknowns"]) -> _Operator:
-    """The product with `matrix`, at full precision on any device."""
-    return lambda w: jnp.matmul(matrix, w, precision="highest")
-
-
 def solve_linear(
-    operator: _Operator, b: _Vector, solver: lx.AbstractLinearSolver | None
-) -> tuple[_Vector, Code]:
+    operator: Operator, b: Unknowns, solver: lx.AbstractLinearSolver | None
+) -> tuple[Unknowns, Code]:
     """The `y` with `operator(y) = b`, and a `Result` code.
 
     Without a `solver`, small systems are factorised, and the rest go to LSMR, which needs no
@@ -55,7 +32,7 @@ def solve_linear(
     elif solver is None:
         solver = lx.LSMR(rtol=max(precision, 1e-13), atol=0.0, max_steps=_MOST_ITERATIONS)
 
-    def solve(product: _Operator, b: _Vector) -> tuple[_Vector, Array]:
+    def solve(product: Operator, b: Unknowns) -> tuple[Unknowns, Array]:
         # Scaled, so that tolerances mean the same however near the profile is to rest.
         size = jnp.abs(b).max()
         posed = jnp.isfinite(size) & (size > 0)

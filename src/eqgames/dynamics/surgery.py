@@ -12,7 +12,8 @@ from eqgames.core.types import Code, Key, Number, Profile, Scalar
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.dynamics.derivatives import Derivatives, Vector
 from eqgames.dynamics.gradient import AbstractGradientDynamics
-from eqgames.dynamics.linear import MOST_IF_ILL_CONDITIONED, solve_linear, tabulate, times
+from eqgames.dynamics.linear import MOST_IF_ILL_CONDITIONED, solve_linear
+from eqgames.dynamics.matrices import tabulate, times
 from eqgames.games.base import AbstractGame
 from eqgames.strategies.base import tangent
 

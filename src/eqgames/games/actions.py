@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -15,11 +15,16 @@ from eqgames.core.lattice import scrambled
 from eqgames.core.overrides import honour, overridden_bases
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
+from eqgames.games.deviating import Vector, each_alone
 from eqgames.games.scenarios import CHANCE, Factor, drawn, has_levels, listed, product
-from eqgames.strategies.families import ParticleFamily
+from eqgames.strategies.families import ParticleFamily, first_strategies
+from eqgames.strategies.product import joined, parted, product_of
 from eqgames.strategies.spaces import AbstractSpace
+from eqgames.tracing.rolling import rolled
 
 _LATTICE = 8192
+_FEWEST_ROLLED = 5
+_MOST_TRACED_APART = 8  # Players. Apart, each one's program can leave out the others' payoffs.
 
 
 class AbstractActionGame(AbstractGame):
@@ -41,18 +46,23 @@ class AbstractActionGame(AbstractGame):
         if not overridden_bases(cls, "deviation_utilities"):
             honour(cls, "action_payoffs", AbstractActionGame, *shortcuts)
         honour(cls, "action_payoffs", AbstractActionGame, "best_responses", "exact_regrets")
+        honour(cls, "action_payoffs", AbstractActionGame, "joint_payoffs")
         super().__init_subclass__(**keywords)
 
     @abc.abstractmethod
     def action_payoffs(self, actions: tuple[Array, ...], key: Key | None) -> tuple[Array, ...]:
         """Each player's payoff from one joint action. It may use `key` if `is_random()`."""
 
+    def joint_payoffs(self, joint: Vector, key: Key | None) -> PerPlayer:
+        """`action_payoffs` on one vector of all coordinates. Override it to skip the tuples."""
+        return jnp.stack(self.action_payoffs(parted(self.spaces, joint), key))
+
     def is_random(self) -> bool:
         """Whether `action_payoffs` uses its key."""
         return False
 
     def init(self, key: Key) -> Profile:
-        return tuple(map(ParticleFamily(), self.spaces, jr.split(key, len(self.spaces))))
+        return first_strategies([ParticleFamily()] * len(self.spaces), self.spaces, key)
 
     def _sampled(self, profile: Profile) -> list[int]:
         """The players whose actions are drawn, and `CHANCE` if the payoff takes a key."""
@@ -100,7 +110,15 @@ class AbstractActionGame(AbstractGame):
         return [_weighted_sum(weights.astype(column.dtype), column) for column in payoffs]
 
     def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
-        return jnp.stack(self._expect(*self._scenarios(profile, key, self._draws(profile), None)))
+        values, weights = self._scenarios(profile, key, self._draws(profile), None)
+        if self._is_traced_apart():
+            return jnp.stack(self._expect(values, weights))
+        joints = joined(self.spaces, [values[i] for i in range(len(profile))])
+        payoffs = jax.vmap(lambda x, key: payoffs_at(self, x, key))(joints, values.get(CHANCE))
+        return _weighted_sum(weights.astype(payoffs.dtype)[:, None], payoffs)
+
+    def _is_traced_apart(self) -> bool:
+        return len(self.spaces) == len(product_of(self.spaces).parts) <= _MOST_TRACED_APART
 
     def deviation_utilities(
         self, profile: Profile, deviations: Profile, key: Key | None = None
@@ -114,7 +132,29 @@ class AbstractActionGame(AbstractGame):
 
         The rivals' actions are drawn once, `batch_size` times if that is given.
         """
-        n = batch_size or self._draws(profile)
+        n, sampled = batch_size or self._draws(profile), self._sampled(profile)
+        listing = [profile[i] for i in range(len(profile)) if i not in sampled]
+        if self._is_traced_apart() or not _support_sizes(listing) <= {1}:
+            return self._against_each(profile, key, n)
+        values, weights = self._scenarios(profile, key, n, None)
+        joints = joined(self.spaces, [values[i] for i in range(len(profile))])
+
+        def earned(own: Vector) -> PerPlayer:
+            payoffs = jax.vmap(lambda x, key: alone(self, x, own, key))(joints, values.get(CHANCE))
+            return _weighted_sum(weights.astype(payoffs.dtype)[:, None], payoffs)
+
+        def utilities(deviations: Profile) -> PerPlayer:
+            if None in (sizes := _support_sizes(deviations)) or len(sizes) > 1:
+                return self._against_each(profile, key, n)(deviations)
+            actions, probs = zip(*(strategy.support() for strategy in deviations), strict=True)
+            payoffs = jax.vmap(earned)(joined(self.spaces, actions))
+            return _weighted_sum(jnp.stack(probs, axis=1), payoffs)
+
+        return utilities
+
+    def _against_each(
+        self, profile: Profile, key: Key | None, n: int
+    ) -> Callable[[Profile], PerPlayer]:
         rivals = [self._scenarios(profile, key, n, player) for player in range(len(profile))]
 
         def utility(player: int, deviations: Profile) -> Scalar:
@@ -136,6 +176,25 @@ class AbstractActionGame(AbstractGame):
         return lambda deviations: jnp.stack([utility(i, deviations) for i in range(len(profile))])
 
 
-def _weighted_sum(weights: Array, values: Array) -> Scalar:
+@eqx.filter_jit  # So that the payoff is traced once, however many programs use it.
+def payoffs_at(game: AbstractActionGame, joint: Vector, key: Key | None) -> PerPlayer:
+    """The game's `joint_payoffs`, with any loop over many players rolled up."""
+    if len(game.spaces) < _FEWEST_ROLLED:
+        return game.joint_payoffs(joint, key)
+    return rolled(game.joint_payoffs, joint, key)
+
+
+def alone(game: AbstractActionGame, joint: Vector, own: Vector, key: Key | None) -> PerPlayer:
+    """Each player's payoff if they alone change from `joint` to their part of `own`."""
+    key = key if game.is_random() else None
+    sizes = product_of(game.spaces).sizes
+    return each_alone(lambda x: payoffs_at(game, x, key), sizes, joint, own)
+
+
+def _support_sizes(strategies: Sequence[Any]) -> set[int | None]:
+    return {None if (pair := s.support()) is None else len(pair[1]) for s in strategies}
+
+
+def _weighted_sum(weights: Array, values: Array) -> Array:
     """What is forbidden, and so worth minus infinity, costs nothing if it is never played."""
-    return (weights * jnp.where((weights == 0) & jnp.isinf(values), 0, values)).sum()
+    return (weights * jnp.where((weights == 0) & jnp.isinf(values), 0, values)).sum(axis=0)

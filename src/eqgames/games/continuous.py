@@ -11,9 +11,11 @@ from jaxtyping import Array
 
 from eqgames.core.checks import checked, count
 from eqgames.core.signatures import call_with_key, takes_key
-from eqgames.core.types import Count, Key, Profile
+from eqgames.core.types import Count, Key, PerPlayer, Profile
 from eqgames.games.actions import AbstractActionGame
-from eqgames.strategies.families import Family, families, playing
+from eqgames.games.deviating import Vector
+from eqgames.strategies.families import Family, families, first_strategies, playing
+from eqgames.strategies.product import parted
 from eqgames.strategies.spaces import AbstractSpace
 
 StrategyChoice = str | Family | Sequence[str | Family]
@@ -35,6 +37,8 @@ class ContinuousGame(AbstractActionGame):
         batch_size: The number of draws, where an expectation is sampled.
         exact_limit: The most payoffs to compute for one expectation over all joint particles.
             Beyond it particles are sampled.
+        stacked: Whether `payoff` gets one array whose first axis is the player, and not a tuple.
+            All actions must have one shape. With many players it compiles far faster.
 
     Example:
         ```python
@@ -53,6 +57,7 @@ class ContinuousGame(AbstractActionGame):
     _families: tuple[Family, ...]
     batch_size: int = eqx.field(static=True)
     exact_limit: int = eqx.field(static=True)
+    stacked: bool = eqx.field(static=True)
 
     @checked
     def __init__(
@@ -63,20 +68,24 @@ class ContinuousGame(AbstractActionGame):
         strategy: StrategyChoice = "particles",
         batch_size: Count = 64,
         exact_limit: Count = 32_768,
+        stacked: bool = False,
     ) -> None:
         if not spaces or not all(isinstance(space, AbstractSpace) for space in spaces):
             raise ValueError(f"`spaces` must list a Box or a Simplex for each player: {spaces}.")
         if any(map(eqx.is_array, jax.tree.leaves(spaces))):
             raise ValueError("A space is a constant: give its fields Python numbers, not arrays.")
-        self.payoff = payoff
+        if stacked and len(shapes := {space.shape for space in spaces}) > 1:
+            raise ValueError(
+                f"`stacked=True` needs one shape of action, but the spaces have {sorted(shapes)}."
+            )
+        self.payoff, self.stacked = payoff, stacked
         self.spaces = tuple(spaces)
         self._families = families(strategy, len(spaces))
         self.batch_size = count("batch_size", batch_size)
         self.exact_limit = count("exact_limit", exact_limit)
 
     def init(self, key: Key) -> Profile:
-        parts = zip(self._families, self.spaces, jr.split(key, len(self.spaces)), strict=True)
-        return tuple(family(space, key) for family, space, key in parts)
+        return first_strategies(self._families, self.spaces, key)
 
     def profile(self, actions: Any, probs: Any = None) -> Profile:
         """The profile in which player `i` plays `actions[i]`.
@@ -96,18 +105,32 @@ class ContinuousGame(AbstractActionGame):
         )
 
     def action_payoffs(self, actions: tuple[Array, ...], key: Key | None) -> tuple[Array, ...]:
-        values = call_with_key("payoff", self.payoff, actions, key)
+        values = self._payoffs(jnp.stack(actions) if self.stacked else actions, key)
         # Numbers that come apart stay apart, so that those nobody reads are never computed.
+        values = values if isinstance(values, tuple | list) else jnp.unstack(jnp.asarray(values))
+        dtype = jnp.result_type(*actions)
+        return tuple(jnp.asarray(value).astype(dtype) for value in values)
+
+    def joint_payoffs(self, joint: Vector, key: Key | None) -> PerPlayer:
+        shape = len(self.spaces), *self.spaces[0].shape
+        actions = joint.reshape(shape) if self.stacked else parted(self.spaces, joint)
+        values = self._payoffs(actions, key)
+        if isinstance(values, tuple | list):
+            values = jnp.stack([jnp.asarray(value).astype(joint.dtype) for value in values])
+        return jnp.asarray(values).astype(joint.dtype)
+
+    def _payoffs(self, actions: Any, key: Key | None) -> Any:
+        values, players = call_with_key("payoff", self.payoff, actions, key), len(self.spaces)
         listing = isinstance(values, tuple | list)
         shape = [jnp.shape(v) for v in values] if listing else getattr(values, "shape", values)
-        if shape not in ([()] * len(actions), (len(actions),)):
+        if shape not in ([()] * players, (players,)):
+            given = actions.shape if self.stacked else [space.shape for space in self.spaces]
             raise ValueError(
-                f"`payoff` must return one number for each of {len(actions)} players, but the "
+                f"`payoff` must return one number for each of {players} players, but the "
                 f"shape of what it returned is {shape}. It gets one joint action, with shapes "
-                f"{[space.shape for space in self.spaces]}; for a zero-sum game return `u, -u`."
+                f"{given}; for a zero-sum game return `u, -u`."
             )
-        dtype = jnp.result_type(*actions)
-        return tuple(jnp.asarray(values[i]).astype(dtype) for i in range(len(actions)))
+        return values
 
     def is_random(self) -> bool:
         return takes_key(self.payoff)

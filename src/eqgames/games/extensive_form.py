@@ -151,3 +151,8 @@ class ExtensiveFormGame(AbstractFiniteGame):
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return self._form.infosets[player]
+
+
+def sequence_form(game: ExtensiveFormGame) -> SequenceForm:
+    """Everything about the tree but its payoffs."""
+    return game._form  # noqa: SLF001 (This module defines it.)

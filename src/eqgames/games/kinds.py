@@ -19,13 +19,14 @@ def register_kind(
     solver: Any = None,
     steps: Any = None,
     check_every: Any = None,
+    first_try: Any = None,
 ) -> None:
     """Set what `solve`, `measure_gap` and `compare` use by default on a class of games.
 
     Each keyword is the default for that argument of `solve`: a value, or a function that gives one
-    for a game. What is left out stays as it was, or comes from the nearest base class; `steps` and
-    `check_every` belong with the solver. Subclasses and wrappers such as `Smoothed` share the
-    entry, but a subclass that overrides `utilities` is treated as a general game.
+    for a game. What is left out stays as it was, or comes from the nearest base class; the last
+    three belong with the solver. Subclasses and wrappers such as `Smoothed` share the entry, but a
+    subclass that overrides `utilities` is treated as a general game.
 
     Args:
         kind: A subclass of `AbstractGame`.
@@ -34,20 +35,26 @@ def register_kind(
         solver: That `AbstractSolver`.
         steps: Its budget.
         check_every: The steps between tests of the tolerance, if not the solver's own interval.
+        first_try: A solver that is quick to compile, which `solve` runs before `solver` unless
+            it is given `steps`; in a game over spaces, on pure strategies. If it converges,
+            `solver` is never compiled.
     """
     if not issubclass(kind, AbstractGame):
         raise TypeError(f"`kind` must be a subclass of AbstractGame, not {kind.__name__}.")
-    for name, entry in {"estimator": estimator, "solver": solver}.items():
+    for name, entry in {"estimator": estimator, "solver": solver, "first_try": first_try}.items():
         if isinstance(entry, type):
             raise TypeError(
                 f"`{name}` must be an object, not its class: write `{entry.__name__}()`."
             )
-    if solver is None and (steps is not None or check_every is not None):
-        raise ValueError("`steps` and `check_every` belong with a solver: give `solver` too.")
+    settings = {"steps": steps, "check_every": check_every, "first_try": first_try}
+    if solver is None and any(setting is not None for setting in settings.values()):
+        raise ValueError(
+            "`first_try`, `steps` and `check_every` belong with a solver: give `solver` too."
+        )
     row = _TABLE.setdefault(kind, {})
     row |= {name: x for name, x in {"estimator": estimator, "tol": tol}.items() if x is not None}
     if solver is not None:
-        row |= {"solver": solver, "steps": steps, "check_every": check_every}
+        row |= {"solver": solver, **settings}
 
 
 def _left_behind(game: AbstractGame) -> set[type]:
@@ -61,11 +68,15 @@ def is_kind(game: AbstractGame, kind: type) -> bool:
     return isinstance(game, kind) and kind not in _left_behind(game)
 
 
+def entry_for(game: AbstractGame, argument: str) -> Any:
+    """What was registered for an argument of `solve`: a value, or a function of the game."""
+    rows = (_TABLE.get(kind, {}) for kind in type(game).__mro__ if is_kind(game, kind))
+    return next(row[argument] for row in rows if argument in row)
+
+
 def default_for(game: AbstractGame, argument: str) -> Any:
     """The table's value of an argument of `solve`."""
-    game = game.unwrapped()
-    rows = (_TABLE.get(kind, {}) for kind in type(game).__mro__ if is_kind(game, kind))
-    entry = next(row[argument] for row in rows if argument in row)
+    entry = entry_for(game := game.unwrapped(), argument)
     return entry(game) if callable(entry) else entry
 
 

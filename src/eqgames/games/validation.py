@@ -24,18 +24,24 @@ def _initial_utilities(game: AbstractGame) -> Any:
     return game.utilities(game.init(jr.key(0)), jr.key(0))
 
 
-def check_game(game: AbstractGame) -> Profile:
-    """Check what `init` and `utilities` return, and give the shapes of a profile."""
+def template_of(game: AbstractGame) -> Profile:
+    """The shapes of a profile, after a check of what `init` returns."""
     template = eqx.filter_eval_shape(_initial_profile, game)
     if not isinstance(template, tuple) or not template:
         raise ValueError("`init` must return a tuple with one strategy for each player.")
-    check_utilities(eqx.filter_eval_shape(_initial_utilities, game), len(template))
     leaves = [leaf for leaf in jax.tree.leaves(template) if is_shaped(leaf)]
     if not any(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
         raise ValueError(
             "`init` returned a profile with nothing to train: "
             "strategies must hold floating-point JAX arrays, such as `jnp.array(0.0)`."
         )
+    return template
+
+
+def check_game(game: AbstractGame) -> Profile:
+    """Check what `init` and `utilities` return, and give the shapes of a profile."""
+    template = template_of(game)
+    check_utilities(eqx.filter_eval_shape(_initial_utilities, game), len(template))
     return template
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -11,41 +12,35 @@ from jaxtyping import Array, Bool, Float
 
 from eqgames.core.lattice import scrambled
 from eqgames.core.scales import beyond_rounding, ordinary_size
-from eqgames.core.trees import replace
-from eqgames.core.types import Key, PerPlayer
-from eqgames.games.actions import AbstractActionGame
+from eqgames.core.types import PerPlayer
+from eqgames.games.actions import AbstractActionGame, alone, payoffs_at
+from eqgames.games.deviating import Vector
+from eqgames.games.joint import JointGame
+from eqgames.strategies.product import product_of
 from eqgames.strategies.spaces import AbstractSpace
-from eqgames.tracing.dependence import may_depend
+from eqgames.tracing.dependence import may_read_own
 from eqgames.tracing.jumps import may_jump
-
-Actions = tuple[Array, ...]
 
 _PROBES = 256
 _OUTLIERS = 2  # Left out of a range, since a payoff may have a pole.
 
 
-def scattered_actions(spaces: Sequence[AbstractSpace], seed: int = 0) -> Actions:
+def scattered_actions(
+    spaces: Sequence[AbstractSpace], seed: int = 0
+) -> Float[Array, "probes size"]:
     """Joint actions from all over the spaces. They are always the same."""
-    generator = np.random.default_rng(seed)
-    return tuple(
-        space.from_unit_cube(jnp.asarray(generator.random((_PROBES, *space.shape)), float))
-        for space in spaces
-    )
+    generator, space = np.random.default_rng(seed), product_of(spaces)
+    fractions = np.hstack([generator.random((_PROBES, size)) for size in space.sizes])
+    return space.from_unit_cube(jnp.asarray(fractions.astype(jnp.result_type(float))))
 
 
-def alone(game: AbstractActionGame, actions: Actions, own: Actions, key: Key) -> PerPlayer:
-    """Each player's payoff if they alone change to their action in `own`."""
-    return jnp.stack(
-        [game.action_payoffs(replace(actions, i, a), key)[i] for i, a in enumerate(own)]
-    )
-
-
+@eqx.filter_jit  # So that its trace is cached.
 def _moves(game: AbstractActionGame) -> Float[Array, "2 players probes"]:
     """Each player's payoff before and after they alone move from one probe to another."""
     here, there = (scattered_actions(game.spaces, seed) for seed in (0, 1))
     keys = scrambled(jr.key(0), _PROBES)
-    both = jax.tree.map(lambda *actions: jnp.stack(actions), here, there)
-    return jax.vmap(lambda own: jax.vmap(partial(alone, game), out_axes=1)(here, own, keys))(both)
+    moved = jax.vmap(partial(alone, game), out_axes=1)
+    return jax.vmap(lambda own: moved(here, own, keys))(jnp.stack([here, there]))
 
 
 def payoff_ranges(game: AbstractActionGame) -> PerPlayer:
@@ -59,8 +54,11 @@ def payoff_ranges(game: AbstractActionGame) -> PerPlayer:
 
 def reads_own_action(game: AbstractActionGame) -> Bool[np.ndarray, " players"]:
     """False for a player whose payoff is computed without their action, and so has no regret."""
-    here = tuple(jnp.zeros(space.shape) for space in game.spaces)
-    return may_depend(lambda own: alone(game, here, own, jr.key(0)), here)
+    sizes = product_of(game.spaces).sizes
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    written = game.game if isinstance(game, JointGame) else game  # Rolling up hides who reads what.
+    payoffs = partial(written.joint_payoffs, key=jr.key(0) if game.is_random() else None)
+    return may_read_own(payoffs, _any_joint_action(game), owners)
 
 
 def is_sighted(game: AbstractActionGame) -> Bool[Array, ""]:
@@ -72,15 +70,23 @@ def is_sighted(game: AbstractActionGame) -> Bool[Array, ""]:
 
 def has_jumps(game: AbstractActionGame, *, or_kinks: bool = False) -> bool:
     """Whether the payoff compares, ranks or rounds anything that depends on the actions."""
-    actions = tuple(jax.ShapeDtypeStruct(s.shape, jnp.result_type(float)) for s in game.spaces)
-    return may_jump(lambda joint: game.action_payoffs(joint, jr.key(0)), actions, or_kinks)
+    return may_jump(partial(_payoffs, game), _any_joint_action(game), or_kinks)
 
 
-def is_differentiable(game: AbstractActionGame) -> bool:
+def is_differentiable(game: AbstractActionGame, order: int = 1) -> bool:
     """False for a payoff that JAX refuses to differentiate, such as a call out to a simulator."""
-    actions = tuple(jax.ShapeDtypeStruct(s.shape, jnp.result_type(float)) for s in game.spaces)
+    slope = jax.grad(lambda joint: _payoffs(game, joint).sum())
+    derivative = slope if order == 1 else lambda joint: jax.jvp(slope, (joint,), (joint,))
     try:
-        jax.eval_shape(jax.grad(lambda a: sum(game.action_payoffs(a, jr.key(0)))), actions)
+        jax.eval_shape(derivative, _any_joint_action(game))
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True
+
+
+def _payoffs(game: AbstractActionGame, joint: Vector) -> PerPlayer:
+    return payoffs_at(game, joint, jr.key(0) if game.is_random() else None)
+
+
+def _any_joint_action(game: AbstractActionGame) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(product_of(game.spaces).shape, jnp.result_type(float))

@@ -1,27 +1,29 @@
-"""Searching the spaces for each player's best single action, with no help from any solver."""
+"""Searching the spaces for each player's best single action, with no help from any solver.
 
+All players search at once: a vector holds one action for each, and is scored for each.
+"""
+
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from eqgames.core.lattice import even_sequence, shift_of
-from eqgames.core.trees import take
 from eqgames.core.types import Key, PerPlayer, Profile
 from eqgames.games.actions import AbstractActionGame
-from eqgames.metrics.action_scales import Actions, has_jumps, is_differentiable
+from eqgames.metrics.action_scales import has_jumps, is_differentiable
 from eqgames.metrics.brinks import brinks
-from eqgames.metrics.climber import Climber, Layout, Vector, flatten
+from eqgames.metrics.climber import Blocks, Climber, Vector
 from eqgames.strategies.continuous import AbstractContinuousStrategy, Point
-from eqgames.strategies.spaces import AbstractSpace
+from eqgames.strategies.product import Product, joined, parted, product_of
 
-Values = Callable[[Actions], PerPlayer]
+Rows = Float[Array, "_ size"]
 
-_NEARBY = 512
+_NEARBY, _MOST_MATCHES = 512, 256
 _BEST_STARTS, _OWN_STARTS, _SCATTERED_STARTS = 8, 32, 24
 _STARTS = _BEST_STARTS + _OWN_STARTS + _SCATTERED_STARTS
 _FIRST_STEP = 0.02  # In widths of the space.
@@ -30,59 +32,73 @@ _DRAWS_TO_CHOOSE = 32_768
 _UNCLIMBED, _BEST_UNCLIMBED = _OWN_STARTS + 64, 64
 
 
+def points(game: AbstractActionGame, joint: Vector) -> Profile:
+    """The pure strategies that play a joint action."""
+    return tuple(map(Point, parted(game.spaces, joint), game.spaces))
+
+
 def action_values(
     game: AbstractActionGame, profile: Profile, key: Key, draws: int | None = None
-) -> Values:
+) -> Callable[[Vector], PerPlayer]:
     """Maps one action for each player to what each would earn with it against `profile`."""
     utilities = game.against(profile, key, draws)
-    return lambda actions: utilities(tuple(map(Point, actions, game.spaces)))
+    return lambda own: utilities(points(game, own))
 
 
 def values_and_gradients(
     game: AbstractActionGame, profile: Profile, key: Key, draws: int | None = None
-) -> Callable[[Actions], tuple[PerPlayer, Actions]]:
+) -> Callable[[Vector], tuple[PerPlayer, Vector]]:
     """`action_values` with each player's gradient in their own action; 0 if JAX can take none."""
     values = action_values(game, profile, key, draws)
     if not is_differentiable(game):
-        return lambda actions: (values(actions), tuple(map(jnp.zeros_like, actions)))
+        return lambda own: (values(own), jnp.zeros_like(own))
 
-    def evaluate(actions: Actions) -> tuple[PerPlayer, Actions]:
-        earned, pull_back = jax.vjp(values, actions)
+    def evaluate(own: Vector) -> tuple[PerPlayer, Vector]:
+        earned, pull_back = jax.vjp(values, own)
         return earned, pull_back(jnp.ones_like(earned))[0]
 
     return evaluate
 
 
+def slopes_at_support(
+    game: AbstractActionGame, profile: Profile, key: Key
+) -> list[tuple[Array, Array]]:
+    """For each player, what each of their `positions` earns, and the gradient of that."""
+    sizes = [len(strategy.positions) for strategy in profile]
+    # Smaller supports are padded, so that all are mapped at once.
+    rows = joined(game.spaces, [cycled(strategy.positions, max(sizes)) for strategy in profile])
+    values, slopes = jax.vmap(values_and_gradients(game, profile, key))(rows)
+    parts = zip(jnp.unstack(values, axis=1), parted(game.spaces, slopes), sizes, strict=True)
+    return [(value[:size], slope[:size]) for value, slope, size in parts]
+
+
 def best_actions(
     game: AbstractActionGame, profile: Profile, keys: Array, spread: int = 1024, steps: int = 60
-) -> Actions:
+) -> Vector:
     """The best action found for each player, from four keys: screen many, then climb from some."""
     noise_key, play_key, rival_key, choice_key = keys
+    space = product_of(game.spaces)
     draws = _DRAWS_ON_A_LATTICE if game.is_integrated(profile) else _DRAWS_TO_CLIMB
-    values = action_values(game, profile, rival_key, draws)
-    noises = _noise(game.spaces, _NEARBY + steps * _STARTS, noise_key)
-    played = tuple(in_play(strategy, play_key) for strategy in profile)
-    candidates = [
-        candidates_of(space, own, played, noise[:_NEARBY], spread)
-        for space, own, noise in zip(game.spaces, played, noises, strict=True)
-    ]
+    played = joined(game.spaces, [in_play(strategy, play_key) for strategy in profile])
+    noise = jr.normal(noise_key, (_NEARBY + steps * _STARTS, space.size), played.dtype)
+    candidates = candidates_of(space, played, noise[:_NEARBY], spread)
     if has_jumps(game):
-        candidates = [
-            jnp.concatenate([x, brinks(game, i, played)]) for i, x in enumerate(candidates)
-        ]
-    candidates = tuple(cycled(actions, max(map(len, candidates))) for actions in candidates)
-    scores = usable(jax.vmap(values)(candidates))
-    starts = tuple(actions[_starts(scores[:, i])] for i, actions in enumerate(candidates))
+        candidates = jnp.concatenate([candidates, brinks(game, played)])
+
+    def chosen(rows: Rows, choices: Array) -> Rows:
+        return jnp.take_along_axis(rows, Blocks(space.sizes).spread(choices.T), axis=0)
+
+    scores = usable(jax.vmap(action_values(game, profile, rival_key, draws))(candidates)).T
     evaluate = values_and_gradients(game, profile, rival_key, draws)
-    ends, heights = _climb(game.spaces, evaluate, starts, tuple(n[_NEARBY:] for n in noises))
+    ends, heights = _climb(space, evaluate, chosen(candidates, _starts(scores)), noise[_NEARBY:])
     if game.is_sampled(profile):
         # Near an equilibrium the noise of the draws is all there is to climb, and every start
         # may end on one false hill. So choose on more draws, and among unclimbed actions too.
-        parts = zip(ends, candidates, jax.lax.top_k(scores.T, _BEST_UNCLIMBED)[1], strict=True)
-        ends = tuple(jnp.concatenate([end, x[:_UNCLIMBED], x[best]]) for end, x, best in parts)
+        best = chosen(candidates, jax.lax.top_k(scores, _BEST_UNCLIMBED)[1])
+        ends = jnp.concatenate([ends, candidates[:_UNCLIMBED], best])
         fresh = action_values(game, profile, choice_key, _DRAWS_TO_CHOOSE)
         heights = usable(jax.lax.map(fresh, ends, batch_size=8))
-    return tuple(actions[heights[:, i].argmax()] for i, actions in enumerate(ends))
+    return chosen(ends, heights.argmax(axis=0)[:, None])[0]
 
 
 def usable(scores: Array) -> Array:
@@ -92,14 +108,7 @@ def usable(scores: Array) -> Array:
 
 def cycled(rows: Array, length: int) -> Array:
     """`rows` repeated or cut to this length."""
-    return jnp.resize(rows, (length, *rows.shape[1:]))
-
-
-def _noise(spaces: tuple[AbstractSpace, ...], rows: int, key: Key) -> Actions:
-    """Normal noise shaped like actions, in one draw: each further one adds compile time."""
-    ends = np.cumsum([space.size for space in spaces])
-    parts = jnp.split(jr.normal(key, (rows, int(ends[-1]))), ends[:-1], axis=1)
-    return tuple(part.reshape(rows, *s.shape) for part, s in zip(parts, spaces, strict=True))
+    return rows if len(rows) == length else jnp.resize(rows, (length, *rows.shape[1:]))
 
 
 def in_play(strategy: AbstractContinuousStrategy, key: Key) -> Array:
@@ -113,56 +122,63 @@ def in_play(strategy: AbstractContinuousStrategy, key: Key) -> Array:
     return cycled(actions, _OWN_STARTS)
 
 
-def candidates_of(
-    space: AbstractSpace, own: Array, played: Actions, noise: Array, spread: int
-) -> Array:
-    """The player's `own` actions, actions spread over the space, and actions near any played."""
-    lattice = even_sequence(spread, space.size).reshape(-1, *space.shape).astype(own.dtype)
+def candidates_of(space: Product, played: Rows, noise: Rows, spread: int) -> Rows:
+    """The actions `played`, actions spread over the spaces, and actions near any played."""
+    sequences = {size: even_sequence(spread, size) for size in set(space.sizes.tolist())}
+    lattice = np.hstack([sequences[size] for size in space.sizes]).astype(played.dtype)
     # Shifted at random, then stretched because best responses often lie on the boundary.
     fractions = jnp.clip(1.1 * ((lattice + noise[:1]) % 1) - 0.05, 0, 1)
     # Matching a rival, or just outdoing one, can pay in a region too small to hit by chance.
-    alike = jnp.concatenate([actions for actions in played if actions.shape == own.shape])
+    columns = _columns_of_rivals(space)
+    rows = min(len(played) * len(columns), _MOST_MATCHES)
+    alike = played[: -(-rows // len(columns))][:, columns].reshape(-1, space.size)
     centres = cycled(alike, len(noise))
-    lengths = np.logspace(-6, 3, len(noise), dtype=own.dtype).reshape(-1, *(1,) * (own.ndim - 1))
+    lengths = np.logspace(-6, 3, len(noise), dtype=played.dtype)[:, None]
     nearby = centres + lengths * space.widths(centres) * noise
-    return space.project(jnp.concatenate([own, space.from_unit_cube(fractions), alike, nearby]))
+    return space.project(jnp.concatenate([played, space.from_unit_cube(fractions), alike, nearby]))
 
 
-def _starts(scores: Array) -> Array:
+def _columns_of_rivals(space: Product) -> np.ndarray:
+    """In row k, each player has the columns of the k-th next whose actions have their shape."""
+    groups, starts = defaultdict(list), Blocks(space.sizes).starts
+    for part, start in zip(space.parts, starts, strict=True):
+        groups[part.shape].append(start + np.arange(part.size))
+    columns = np.zeros((min(max(map(len, groups.values())), _MOST_MATCHES), space.size), np.int32)
+    for group in map(np.array, groups.values()):
+        for shift, row in enumerate(columns):
+            row[group] = np.roll(group, -shift, axis=0)
+    return columns
+
+
+def _starts(scores: Float[Array, "players candidates"]) -> Array:
     """The candidates to climb from. The best tend to share one hill, so others join them."""
-    groups = _OWN_STARTS + np.arange(4 * _SCATTERED_STARTS).reshape(-1, 4)
-    scattered = groups[:, 0] + scores[groups].argmax(axis=1)
-    best = jax.lax.top_k(scores, _BEST_STARTS)[1]
-    return jnp.concatenate([jnp.arange(_OWN_STARTS), scattered, best])
+    groups = scores[:, _OWN_STARTS : _OWN_STARTS + 4 * _SCATTERED_STARTS]
+    firsts = _OWN_STARTS + 4 * np.arange(_SCATTERED_STARTS)[None]
+    scattered = firsts + groups.reshape(len(scores), -1, 4).argmax(axis=2)
+    own = np.tile(np.arange(_OWN_STARTS), (len(scores), 1))
+    return jnp.concatenate([own, scattered, jax.lax.top_k(scores, _BEST_STARTS)[1]], axis=1)
 
 
 def _climb(
-    spaces: tuple[AbstractSpace, ...],
-    evaluate: Callable[..., Any],
-    starts: Actions,
-    noises: Actions,
-) -> tuple[Actions, Array]:
-    """Where each start leads, and the values there with shape `(starts, players)`."""
-    layout = Layout(take(starts, 0))
-
-    def each(method: str, *vectors: Vector) -> Vector:
-        parts = zip(spaces, *map(layout.unflatten, vectors), strict=True)
-        return flatten(tuple(getattr(space, method)(*arguments) for space, *arguments in parts))
+    space: Product,
+    evaluate: Callable[[Vector], tuple[PerPlayer, Vector]],
+    starts: Rows,
+    noise: Float[Array, "noises size"],
+) -> tuple[Rows, Float[Array, "rows players"]]:
+    """Where each start leads, and the values there."""
+    blocks = Blocks(space.sizes)
 
     def step(climber: Climber, inputs: tuple[Array, Vector]) -> tuple[Climber, None]:
         probing, noise = inputs
-        tried = each("project", jnp.where(probing, climber.probe(noise), climber.uphill(layout)))
-        values, gradients = evaluate(layout.unflatten(tried))
-        slope = each("tangent", tried, flatten(gradients))
-        return climber.after(layout, tried, layout.spread(values), slope, probing), None
+        tried = space.project(jnp.where(probing, climber.probe(noise), climber.uphill(blocks)))
+        values, gradient = evaluate(tried)
+        slope = space.tangent(tried, gradient)
+        return climber.after(blocks, tried, blocks.spread(values), slope, probing), None
 
-    def climb(start: Actions, noises: Actions) -> tuple[Actions, PerPlayer]:
-        position = flatten(start)
-        climber = Climber.start(position, each("widths", position), _FIRST_STEP)
-        noise = jax.vmap(flatten)(noises) / layout.spread(layout.sizes**0.5)[None]
-        inputs = np.arange(len(noise)) % 3 == 2, noise.astype(position.dtype)
-        climber, _ = jax.lax.scan(step, climber, inputs)
-        return layout.unflatten(climber.best), climber.value[np.cumsum(layout.sizes) - 1]
+    def climb(start: Vector, noise: Array) -> tuple[Vector, PerPlayer]:
+        climber = Climber.start(start, space.widths(start), _FIRST_STEP)
+        climber, _ = jax.lax.scan(step, climber, (np.arange(len(noise)) % 3 == 2, noise))
+        return climber.best, climber.value[blocks.starts]
 
-    pairs = zip(noises, spaces, strict=True)
-    return jax.vmap(climb)(starts, tuple(n.reshape(_STARTS, -1, *s.shape) for n, s in pairs))
+    noise /= np.repeat(space.sizes**0.5, space.sizes).astype(noise.dtype)[None]
+    return jax.vmap(climb)(starts, noise.reshape(_STARTS, -1, space.size))

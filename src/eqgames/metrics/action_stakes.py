@@ -7,54 +7,52 @@ from jaxtyping import Array
 
 from eqgames.core.lattice import lattice
 from eqgames.core.scales import LEAP
-from eqgames.core.trees import replace, take
+from eqgames.core.trees import replace
 from eqgames.core.types import Key, PerPlayer, Profile
-from eqgames.games.actions import AbstractActionGame
-from eqgames.metrics.action_scales import Actions, alone
-from eqgames.metrics.action_search import in_play
-from eqgames.metrics.climber import Layout, Vector, flatten
+from eqgames.games.actions import AbstractActionGame, alone
+from eqgames.metrics.action_search import Rows, in_play
+from eqgames.metrics.climber import Blocks, Vector
 from eqgames.metrics.stakes import PROBES, heading, stakes_near
 from eqgames.strategies.cells import Cells, pick
 from eqgames.strategies.continuous import AbstractContinuousStrategy
+from eqgames.strategies.product import joined, parted, product_of
 
 _INSIDE = 0.5 - 1e-6
 
 
-def joint_draws(profile: Profile, key: Key) -> Actions:
+def joint_draws(game: AbstractActionGame, profile: Profile, key: Key) -> Rows:
     """A few joint actions, spread as the profile plays them."""
 
     def draws(strategy: AbstractContinuousStrategy, order: np.ndarray) -> Array:
         if (support := strategy.support()) is None:
             return in_play(strategy, key)[order]
-        return support[0][pick(support[1], jnp.asarray((order + 0.5) / PROBES, float))[0]]
+        actions, probs = support
+        if len(actions) == 1:
+            return jnp.broadcast_to(actions, (PROBES, *actions.shape[1:]))
+        return actions[pick(probs, jnp.asarray((order + 0.5) / PROBES, float))[0]]
 
-    return tuple(map(draws, profile, lattice(PROBES, len(profile))))
+    return joined(game.spaces, list(map(draws, profile, lattice(PROBES, len(profile)))))
 
 
-def action_stakes(game: AbstractActionGame, played: Actions, best: Actions, key: Key) -> PerPlayer:
+def action_stakes(game: AbstractActionGame, played: Rows, best: Vector, key: Key) -> PerPlayer:
     """The stakes between the `joint_draws` and each player's best deviation."""
-    layout, vectors = Layout(best), jax.vmap(flatten)(played)
-    pairs = zip(game.spaces, take(played, 0), strict=True)
-    widths = flatten(tuple(space.widths(action) for space, action in pairs))
-
-    def actions(vector: Vector) -> Actions:
-        return tuple(
-            s.project(a) for s, a in zip(game.spaces, layout.unflatten(vector), strict=True)
-        )
-
-    moves = (flatten(best)[None] - vectors) / widths[None]
-    towards = heading(moves, jax.vmap(layout.largest)) * widths[None]
+    space = product_of(game.spaces)
+    widths = space.widths(played[0])
+    moves = (best[None] - played) / widths[None]
+    towards = heading(moves, jax.vmap(Blocks(space.sizes).largest)) * widths[None]
 
     def payoffs(joint: Vector, own: Vector) -> PerPlayer:
-        return alone(game, actions(joint), actions(own), key)
+        return alone(game, space.project(joint), space.project(own), key)
 
-    return stakes_near(payoffs, vectors, towards, widths)
+    return stakes_near(payoffs, played, towards, widths)
 
 
 def unsampled_fines(
-    game: AbstractActionGame, profile: Profile, played: Actions, ranges: PerPlayer, key: Key
+    game: AbstractActionGame, profile: Profile, played: Rows, ranges: PerPlayer, key: Key
 ) -> PerPlayer:
     """The most that fines at the corners of cells could cost. Draws can miss a light cell."""
+    if not any(isinstance(strategy, Cells) for strategy in profile):
+        return jnp.zeros_like(ranges)
 
     def of(player: int) -> Array:
         cells = profile[player]
@@ -63,7 +61,7 @@ def unsampled_fines(
 
         def earned(action: Array) -> Array:
             payoff = lambda joint: game.action_payoffs(replace(joint, player, action), key)[player]  # noqa: E731
-            return jax.vmap(payoff)(played).min()
+            return jax.vmap(payoff)(parted(game.spaces, played)).min()
 
         corners = jnp.stack([cells.positions + s * cells.widths for s in (-_INSIDE, _INSIDE)])
         values = jax.vmap(jax.vmap(earned))(cells.space.project(corners))

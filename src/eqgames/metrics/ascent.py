@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float
 
 from eqgames.core.checks import checked, count
@@ -163,6 +162,8 @@ def _search(
         )
 
     # Noise stalls a climber, so half of the starts go to Adamax, with steps that fade.
+    import optax  # It is slow to import, and most games never get here.
+
     adamax: Any = optax.scale_by_adamax(0.8, 0.95, eps=float(jnp.finfo(here.dtype).tiny))
     climbers = jax.vmap(lambda start: Climber.start(start, scale, _FIRST_STEP))(starts[~noisy])
     inputs = jnp.arange(_PROBES + steps), jr.split(climb_key, _PROBES + steps)

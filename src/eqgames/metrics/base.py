@@ -53,4 +53,9 @@ def _exact_regrets(game: AbstractGame) -> Array | None:
 
 def has_exact_regrets(game: AbstractGame) -> bool:
     """Whether the game computes its own regrets."""
+    methods = "exact_regrets", "best_responses"
+    if all(getattr(type(game), name) is getattr(AbstractGame, name) for name in methods):
+        return False
+    if type(game).exact_regrets is AbstractFiniteGame.exact_regrets:
+        return True
     return eqx.filter_eval_shape(_exact_regrets, game) is not None

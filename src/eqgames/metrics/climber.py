@@ -1,6 +1,7 @@
 """Hill climbing that needs no tuning, for all players' deviations as one vector."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,11 @@ from jaxtyping import Array, Float
 
 from eqgames.core.trees import select, trained
 from eqgames.core.types import Profile
+from eqgames.strategies.product import joint_space_of
 
 Vector = Float[Array, " size"]
 
+_FEW_PLAYERS = 4
 _MEMORY = 3
 _LONGEST_STEP = 1e4  # Keeps the estimate finite where a utility has no maximum.
 
@@ -23,28 +26,58 @@ def flatten(profile: Profile) -> Vector:
     return ravel_pytree(trained(profile))[0]
 
 
-class Layout:
-    """Where each player's numbers lie in the vector of a profile."""
+class Blocks:
+    """Where each player's numbers lie in a vector. With many players it traces no more."""
 
-    def __init__(self, profile: Profile) -> None:
-        self.unflatten = ravel_pytree(trained(profile))[1]
-        self.sizes = np.array([sum(x.size for x in jax.tree.leaves(trained(s))) for s in profile])
+    def __init__(self, sizes: np.ndarray) -> None:
+        self.sizes, self.starts = sizes, np.cumsum(sizes) - sizes
+        self._are_equal = len(set(sizes.tolist())) == 1
 
     def spread(self, per_player: Array | np.ndarray) -> Array:
-        """Each player's entry, for each of their coordinates."""
-        return jnp.concatenate([jnp.full(n, per_player[i]) for i, n in enumerate(self.sizes)])
+        """Each player's entry, for each of their coordinates, along the last axis."""
+        leading, sizes = per_player.shape[:-1], self.sizes
+        if self._are_equal:
+            repeated = jnp.broadcast_to(per_player[..., None], (*per_player.shape, sizes[0]))
+            return repeated.reshape(*leading, sizes.sum())
+        if len(sizes) > _FEW_PLAYERS:
+            return jnp.asarray(per_player)[..., np.repeat(np.arange(len(sizes)), sizes)]
+        parts = (
+            jnp.broadcast_to(per_player[..., i, None], (*leading, n)) for i, n in enumerate(sizes)
+        )
+        return jnp.concatenate(list(parts), axis=-1)
 
     def reduce(self, function: Callable[..., Array], vector: Array) -> Array:
-        """`function` of each player's part."""
-        return jnp.stack([function(x) for x in jnp.split(vector, np.cumsum(self.sizes)[:-1])])
+        """`function(part, axis=-1)` of each player's part, which may be padded with zeros."""
+        if self._are_equal:
+            return function(vector.reshape(len(self.sizes), self.sizes[0]), axis=-1)
+        if len(self.sizes) <= _FEW_PLAYERS:
+            return jnp.stack([function(x, axis=-1) for x in jnp.split(vector, self.starts[1:])])
+        places = np.arange(self.sizes.max())
+        columns = np.where(places < self.sizes[:, None], self.starts[:, None] + places, len(vector))
+        return function(jnp.pad(vector, (0, 1))[columns], axis=-1)
 
     def largest(self, vector: Vector) -> Vector:
         """The size of each player's largest entry, for each of their coordinates."""
-        return self.spread(self.reduce(lambda part: jnp.abs(part).max(initial=0), vector))
+        return self._shared(partial(jnp.max, initial=0), jnp.abs(vector))
 
     def dot(self, a: Vector, b: Vector) -> Vector:
         """Each player's inner product, for each of their coordinates."""
-        return self.spread(self.reduce(jnp.sum, a * b))
+        return self._shared(jnp.sum, a * b)
+
+    def _shared(self, function: Callable[..., Array], vector: Vector) -> Vector:
+        return vector if (self.sizes == 1).all() else self.spread(self.reduce(function, vector))
+
+
+class Layout(Blocks):
+    """The blocks of a profile's vector."""
+
+    def __init__(self, profile: Profile) -> None:
+        self.unflatten = ravel_pytree(trained(profile))[1]
+        if (joint := joint_space_of(profile)) is not None:
+            super().__init__(joint.sizes)
+        else:
+            leaves = (jax.tree.leaves(trained(strategy)) for strategy in profile)
+            super().__init__(np.array([sum(leaf.size for leaf in own) for own in leaves]))
 
 
 class Climber(NamedTuple):
@@ -75,7 +108,7 @@ class Climber(NamedTuple):
             scale, position, zeros - jnp.inf, zeros, zeros + length, zeros + length, none, none
         )
 
-    def uphill(self, layout: Layout) -> Vector:
+    def uphill(self, layout: Blocks) -> Vector:
         """The position to try next, going by the slope."""
         pairs = [(s, y, layout.dot(s, y)) for s, y in zip(self.moves, self.bends, strict=True)]
         step, shares = self.slope, []
@@ -95,7 +128,7 @@ class Climber(NamedTuple):
         return self.best + self.scale * self.reach * noise
 
     def after(
-        self, layout: Layout, tried: Vector, value: Vector, slope: Vector, probing: Any
+        self, layout: Blocks, tried: Vector, value: Vector, slope: Vector, probing: Any
     ) -> "Climber":
         """The climber after seeing the utility and its feasible slope at a position."""
         better = jnp.isfinite(value) & (value > self.value)

@@ -1,5 +1,6 @@
 """The estimator and the tolerance of each built-in kind of game."""
 
+import math
 from functools import partial
 
 import equinox as eqx
@@ -9,11 +10,12 @@ import jax.random as jr
 
 from eqgames.core.scales import beyond_rounding, ordinary_size
 from eqgames.core.trees import stop_gradient
-from eqgames.core.types import Key, PerPlayer
+from eqgames.core.types import Key, PerPlayer, Profile
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame, is_small, payoff_spans
 from eqgames.games.kinds import register_kind
+from eqgames.games.validation import template_of
 from eqgames.metrics.action_scales import has_jumps, payoff_ranges
 from eqgames.metrics.ascent import MOST_TO_PROBE, AscentEstimator
 from eqgames.metrics.base import AbstractEstimator, ExactEstimator, has_exact_regrets
@@ -59,7 +61,7 @@ def _finite_tolerance(game: AbstractFiniteGame) -> Tolerance:
 
 def suits_cells(game: AbstractActionGame) -> bool:
     """Whether the players may mix, in few dimensions, over a payoff that can jump."""
-    profile = eqx.filter_eval_shape(game.init, jr.key(0))
+    profile = template_of(game)
     small = len(profile) <= _MOST_PLAYERS and all(s.size <= _MOST_DIMENSIONS for s in game.spaces)
     return small and all(isinstance(s, Particles) for s in profile) and has_jumps(game)
 
@@ -67,13 +69,18 @@ def suits_cells(game: AbstractActionGame) -> bool:
 @eqx.filter_jit
 def _tolerance_over_spaces(game: AbstractActionGame) -> Tolerance:
     """At most a share of the range over which each player's own action moves their payoff."""
-    profile = game.init(jr.key(0))
+    profile = template_of(game)
     share = 1e-5 if all(isinstance(strategy, Point) for strategy in profile) else 2e-4
     if suits_cells(game) and not game.is_random():
         share = 2e-4 if len(profile) <= 2 and all(s.size == 1 for s in game.spaces) else 1e-3
-    elif game.is_sampled(profile):
+    elif _is_sampled(game, profile):
         share = 2.5e-3
     return _capped(share, payoff_ranges(stop_gradient(game)))
+
+
+def _is_sampled(game: AbstractActionGame, template: Profile) -> bool:
+    sizes = [strategy.logits.shape[0] for strategy in template if type(strategy) is Particles]
+    return math.prod(sizes) > game.exact_limit or game.is_sampled(game.init(jr.key(0)))
 
 
 def _exact_or(estimator: AbstractEstimator, game: AbstractGame) -> AbstractEstimator:

@@ -17,6 +17,7 @@ from eqgames.games.kinds import default_for
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.gap import Gap
 from eqgames.metrics.tolerance import Tolerance
+from eqgames.strategies.product import joint_space_of
 
 
 class Judge(eqx.Module):
@@ -59,11 +60,11 @@ def _measure(estimator: AbstractEstimator, game: AbstractGame, profile: Profile,
     with jax.default_matmul_precision("highest"):
         gap = estimator.measure_wrapped(game, profile, key)
     shapes = [leaf.shape for leaf in jax.tree.leaves(gap)] if isinstance(gap, Gap) else None
-    each = (len(profile),)
+    each = (len(joint.parts if (joint := joint_space_of(profile)) else profile),)
     if shapes != [each, each, (), each, each]:
         raise ValueError(
             f"`{type(estimator).__name__}.measure` must return a `Gap` with a regret and "
-            f"a standard error for each of {len(profile)} players, and one `informative` flag."
+            f"a standard error for each of {each[0]} players, and one `informative` flag."
         )
     # A deviation that loses must not hide another player's gain.
     regrets = jnp.where(gap.regrets < 0, 0, gap.regrets)

@@ -12,12 +12,12 @@ from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.kinds import of_kind
 from eqgames.metrics.action_scales import is_sighted, payoff_ranges
-from eqgames.metrics.action_search import candidates_of, cycled, usable
+from eqgames.metrics.action_search import candidates_of, points, usable
 from eqgames.metrics.action_stakes import joint_draws, unsampled_fines
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.gap import Gap
 from eqgames.metrics.stakes import gains_of, rounding_of
-from eqgames.strategies.continuous import Point
+from eqgames.strategies.product import product_of
 
 _NEARBY = 192
 
@@ -43,17 +43,12 @@ class ScreeningEstimator(AbstractEstimator):
     def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
         game = of_kind(stop_gradient(game), AbstractActionGame, self, strict=True)
         profile = stop_gradient(profile)
-        played, generator = joint_draws(profile, key), np.random.default_rng(0)
-        noises = [
-            jnp.asarray(generator.normal(size=(_NEARBY, *s.shape)), float) for s in game.spaces
-        ]
-        tried = [
-            candidates_of(space, own, played, noise, self.candidates)
-            for space, own, noise in zip(game.spaces, played, noises, strict=True)
-        ]
-        tried = [cycled(actions, max(map(len, tried))) for actions in tried]
+        played, space = joint_draws(game, profile, key), product_of(game.spaces)
+        generator = np.random.default_rng(0)
+        noise = np.hstack([generator.normal(size=(_NEARBY, size)) for size in space.sizes])
+        tried = candidates_of(space, played, jnp.asarray(noise, played.dtype), self.candidates)
         utilities = game.against(profile, key, self.samples)
-        values = jax.vmap(lambda *a: utilities(tuple(map(Point, a, game.spaces))))(*tried)
+        values = jax.vmap(lambda own: utilities(points(game, own)))(tried)
         best, own = usable(values).max(axis=0), utilities(profile)
         missed = unsampled_fines(game, profile, played, payoff_ranges(game), key)
         regrets, rounding = gains_of(best, own) + missed, rounding_of(best, own)

@@ -13,12 +13,11 @@ from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.kinds import of_kind
 from eqgames.metrics.action_scales import is_sighted, payoff_ranges, reads_own_action
-from eqgames.metrics.action_search import best_actions
+from eqgames.metrics.action_search import best_actions, points
 from eqgames.metrics.action_stakes import action_stakes, joint_draws, unsampled_fines
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.gap import Gap
 from eqgames.metrics.stakes import gains_of, rounding_of
-from eqgames.strategies.continuous import Point
 
 _BATCHES = 32
 _CLEAR_GAIN = 0.01  # As a share of the payoff's range.
@@ -57,7 +56,7 @@ class SearchEstimator(AbstractEstimator):
 
         def score(key: Key) -> Float[Array, "2 players"]:
             utilities = game.against(profile, key, self.samples // _BATCHES)
-            deviated, own = utilities(tuple(map(Point, best, game.spaces))), utilities(profile)
+            deviated, own = utilities(points(game, best)), utilities(profile)
             return jnp.stack([gains_of(deviated, own), rounding_of(deviated, own)])
 
         if game.is_sampled(profile):
@@ -67,7 +66,7 @@ class SearchEstimator(AbstractEstimator):
         else:
             gain, rounding = score(keys[5])
             errors = jnp.zeros_like(gain)
-        ranges, played = payoff_ranges(fixed_game), joint_draws(fixed, keys[1])
+        ranges, played = payoff_ranges(fixed_game), joint_draws(game, fixed, keys[1])
         missed = unsampled_fines(fixed_game, fixed, played, ranges, keys[4])
         errors = jnp.where(jnp.isinf(gain), 0, errors + missed)
         # Where a payoff looks constant, all its wins are narrow and the search can miss them. It

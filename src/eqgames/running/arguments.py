@@ -1,7 +1,7 @@
 """Checking the arguments of `solve`, and filling in those that were left out."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from eqgames.core.trees import tile
 from eqgames.core.types import Count, Key, Profile
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import fit_profile
+from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.judge import Judge
 from eqgames.metrics.registry import GAP_METRICS, METRICS, Metric
 from eqgames.metrics.tolerance import Tolerance
@@ -24,6 +25,22 @@ from eqgames.storage.solution import Solution
 
 _DEFAULT_STEPS, _DEFAULT_RECORDS = 10_000, 100
 _MOST_STEPS = 2**30  # Step numbers are int32.
+
+
+class Request(NamedTuple):
+    """The checked arguments of `solve`. What is None is left to the default."""
+
+    key: Key
+    numbers: Array
+    """Of the trials."""
+    profiles: Profile | None
+    estimator: AbstractEstimator
+    tol: Any
+    metrics: Any
+    intervals: tuple[Any, Any]
+    """Between records, and between tests of the tolerance."""
+    layout: tuple[Any, Any]
+    """The devices, and the size of a group of trials."""
 
 
 def step_count(steps: Count) -> int:

@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
 from eqgames.core.checks import is_traced
 from eqgames.core.names import fill_by_name
@@ -140,6 +139,8 @@ def run_in_chunks(
     if chunks.position == steps:
         return chunks.solution()
     hidden = True if not (progress and leading) else None if progress == "auto" else False
+    from tqdm.auto import tqdm  # Slow to import, and only this needs it.
+
     bar = tqdm(
         total=steps,
         initial=max(chunks.position, 0),

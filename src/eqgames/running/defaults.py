@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.random as jr
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from eqgames.core.checks import checked
 from eqgames.core.trees import is_shaped
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
-from eqgames.dynamics.registry import get_dynamics
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
+from eqgames.games.extensive_form import ExtensiveFormGame
 from eqgames.games.finite import (
     MOST_DENSE_MOVES,
     AbstractFiniteGame,
@@ -23,12 +22,13 @@ from eqgames.games.finite import (
     payoff_units,
 )
 from eqgames.games.kinds import default_for, register_kind
-from eqgames.metrics.action_scales import has_jumps
+from eqgames.games.normal_form import NormalFormGame
+from eqgames.games.validation import template_of
+from eqgames.metrics.action_scales import has_jumps, is_differentiable
 from eqgames.metrics.defaults import suits_cells
 from eqgames.metrics.screening import ScreeningEstimator
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.cells.descent import CellDescent
-from eqgames.solvers.discrete import Discrete
 from eqgames.solvers.finite.logit_path import LogitPath
 from eqgames.solvers.finite.moves import Moves
 from eqgames.solvers.finite.regret_matching import RegretMatching
@@ -55,7 +55,12 @@ class Plan(NamedTuple):
     tol: Any = None
 
 
-def _decaying_bre(rate: float, last_share: float) -> Discrete:
+def _decaying_bre(rate: float, last_share: float) -> AbstractSolver:
+    import optax  # It and the dynamics are slow to import, and most games need neither.
+
+    from eqgames.dynamics.registry import get_dynamics
+    from eqgames.solvers.discrete import Discrete
+
     schedule = optax.cosine_decay_schedule(rate, _STEPS, alpha=last_share)
     return Discrete(get_dynamics("BRE"), optax.adam(schedule))
 
@@ -82,16 +87,16 @@ def _first_finite_plan(game: AbstractFiniteGame) -> Plan:
 
 
 def _particle_plan(game: AbstractActionGame) -> Plan:
-    if all(isinstance(s, Point | Particles) for s in eqx.filter_eval_shape(game.init, jr.key(0))):
+    if all(isinstance(s, Point | Particles) for s in template_of(game)):
         return Plan(ParticleExtragradient(), _STEPS)
     return Plan(_decaying_bre(3e-3, 1e-2), _STEPS, check_every=2_000)
 
 
 def _plan_over_spaces(game: AbstractActionGame) -> Plan:
-    plan, profile = _particle_plan(game), eqx.filter_eval_shape(game.init, jr.key(0))
+    plan, profile = _particle_plan(game), template_of(game)
     if not isinstance(plan.solver, ParticleExtragradient):
         return plan
-    newton = [Newton(atoms=1)] if not game.is_random() and _has_curvature(game) else []
+    newton = [Newton(atoms=1)] if _suits_newton(game) else []
     replies = [BestReplies()] if _suits_replies(game) and has_jumps(game, or_kinks=True) else []
     if suits_cells(game):
         screening = ScreeningEstimator()
@@ -103,7 +108,7 @@ def _plan_over_spaces(game: AbstractActionGame) -> Plan:
 
 
 def _plan_for_any_game(game: AbstractGame) -> Plan:
-    plan, profile = _general_plan(game), eqx.filter_eval_shape(game.init, jr.key(0))
+    plan, profile = _general_plan(game), template_of(game)
     if not (all(map(is_shaped, profile)) and _is_deterministic(game) and _has_curvature(game)):
         return plan
     polishers: list[AbstractSolver] = [Newton()]
@@ -112,11 +117,31 @@ def _plan_for_any_game(game: AbstractGame) -> Plan:
     return plan._replace(solver=Polished(plan.solver, polishers, every=plan.check_every))
 
 
+def _suits_newton(game: AbstractActionGame) -> bool:
+    return not game.is_random() and is_differentiable(game, order=2)
+
+
+def _first_try_if_finite(game: AbstractFiniteGame) -> LogitPath | None:
+    return LogitPath() if type(game) in (NormalFormGame, ExtensiveFormGame) else None
+
+
+def _first_try_over_spaces(game: AbstractActionGame) -> Newton | None:
+    listed = all(isinstance(strategy, Point | Particles) for strategy in template_of(game))
+    # Where all are fined, a start is an equilibrium of no use. The default solver looks further.
+    is_rough = _suits_replies(game) and has_jumps(game)
+    return Newton() if listed and not is_rough and _suits_newton(game) else None
+
+
+def _first_try_in_any_game(game: AbstractGame) -> Newton | None:
+    solver = _plan_for_any_game(game).solver
+    return Newton() if isinstance(solver, Polished) and len(solver.polishers) == 1 else None
+
+
 def _suits_replies(game: AbstractGame) -> bool:
     if isinstance(game, AbstractActionGame):
         sizes, is_random = [space.size for space in game.spaces], game.is_random()
     else:
-        sizes, is_random = [x.size for x in eqx.filter_eval_shape(game.init, jr.key(0))], False
+        sizes, is_random = [x.size for x in template_of(game)], False
     return not is_random and len(sizes) <= _MOST_TO_REPLY and max(sizes) <= _MOST_TO_REPLY
 
 
@@ -141,14 +166,15 @@ def _has_curvature(game: AbstractGame) -> bool:
     return True
 
 
-def _register(kind: type, plan: Any) -> None:
+def _register(kind: type, plan: Any, first_try: Any = None) -> None:
     parts = ("solver", "steps", "check_every")
-    register_kind(kind, **{p: lambda game, p=p: getattr(plan(game), p) for p in parts})
+    entries = {part: lambda game, part=part: getattr(plan(game), part) for part in parts}
+    register_kind(kind, first_try=first_try, **entries)
 
 
-_register(AbstractGame, _plan_for_any_game)
-_register(AbstractFiniteGame, _finite_plan)
-_register(AbstractActionGame, _plan_over_spaces)
+_register(AbstractGame, _plan_for_any_game, _first_try_in_any_game)
+_register(AbstractFiniteGame, _finite_plan, _first_try_if_finite)
+_register(AbstractActionGame, _plan_over_spaces, _first_try_over_spaces)
 
 
 def default_plans(game: AbstractGame) -> Iterator[Plan]:
@@ -166,6 +192,8 @@ def default_plans(game: AbstractGame) -> Iterator[Plan]:
 @checked
 def default_solver(game: AbstractGame) -> AbstractSolver:
     """The solver that `solve(game, key=key)` runs, to wrap or to chain with others.
+
+    On a smooth game `solve` first tries `Newton` alone, unless it is given `steps`.
 
     Once you pass a solver to `solve`, the steps and the tolerance are yours to choose too.
 

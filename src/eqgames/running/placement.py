@@ -17,10 +17,10 @@ from jaxtyping import Array
 from eqgames.core.checks import count, is_traced
 from eqgames.core.trees import map_arrays
 from eqgames.core.types import Count, Tree
+from eqgames.running.compiling import compiler_for
 from eqgames.running.job import Job
 from eqgames.running.loop import Run, measure_now, proceed
 from eqgames.running.members import has_members, share_out_members
-from eqgames.running.stepping import compiler_for
 from eqgames.solvers.base import AbstractSolver
 from eqgames.storage.solution import History
 

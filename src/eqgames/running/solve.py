@@ -1,13 +1,15 @@
 """The entry point: it checks its arguments and hands a job to the loop."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,13 +18,15 @@ from eqgames.core.names import fill_by_name, first_mismatch
 from eqgames.core.result import Result
 from eqgames.core.types import Count, Key, Number, Profile
 from eqgames.games.base import AbstractGame
-from eqgames.games.validation import check_game
+from eqgames.games.validation import check_game, template_of
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.judge import Judge, judge_of
 from eqgames.metrics.tolerance import Tolerance
 from eqgames.running import arguments
+from eqgames.running.arguments import Request
 from eqgames.running.chunks import refuse_tracers, run_in_chunks
 from eqgames.running.defaults import Plan, default_plans
+from eqgames.running.first_try import is_from_first_try, is_time_to_try, try_first
 from eqgames.running.job import Job
 from eqgames.running.loop import Run, begin, finish
 from eqgames.running.placement import place
@@ -104,12 +108,14 @@ def solve(
         print(solution.best())
         ```
     """
-    template = check_game(game)
+    template = template_of(game)
     profiles, batch = arguments.starting_profiles(init, trials, template)
     key, judge = arguments.typed_key(key), judge_of(game, estimator)
     numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
+    layout = devices, group_size
 
     def prepare(plan: Plan) -> tuple[Job, Checkpoint | None]:
+        check_game(game)
         limit = arguments.tolerance(plan.tol if tol is None else tol, len(template))
         schedule = arguments.make_schedule(plan, limit, steps, record_every, check_every)
         adapt = partial(plan.solver.first_iterate, game)
@@ -123,15 +129,29 @@ def solve(
         identity = fingerprint(game, plan.solver, key, template=template, batch=batch, **settings)
         return job, Checkpoint(Path(checkpoint).expanduser(), identity, schedule.steps)
 
-    options = map(prepare, default_plans(game) if solver is None else [Plan(solver)])
-    job, file = _the_one_that_wrote(init, options)
+    @cache
+    def choose() -> _Option:
+        plans = default_plans(game) if solver is None else [Plan(solver)]
+        return _the_one_that_wrote(init, map(prepare, plans))
+
+    if solver is None:
+        file = None if checkpoint is None else choose()[1]
+        if is_time_to_try(steps, init, file and file.solution()):
+            limit, intervals = arguments.tolerance(tol, len(template)), (record_every, check_every)
+            asked = key, numbers, profiles, judge.estimator, limit, metrics, intervals, layout
+            if (solution := try_first(game, Request(*asked), init)) is not None:
+                if file is not None:
+                    file.write(solution, choose()[0].schedule.steps)
+                return solution
+
+    job, file = choose()
     start = game, job.solver, key, numbers, profiles
     if isinstance(init, Solution):
         run = _resume(job, init, start)
     else:
         run = begin(job, start_trials(*start), jnp.int32(0))
 
-    placement = place(job.solver, math.prod(batch), devices, group_size)
+    placement = place(job.solver, math.prod(batch), *layout)
     if progress or file is not None:
         refuse_tracers((job, run))
         return run_in_chunks(job, run, placement, file, progress)
@@ -158,6 +178,9 @@ def _resume(job: Job, solution: Solution, start: tuple) -> Run:
     """The run that goes on from a solution. Converged trials face the new tolerance."""
     fresh = eqx.filter_eval_shape(start_trials, *start)
     state = completed(solution.state, fresh, lambda: start_trials(*start))
+    if is_from_first_try(solution) and jax.tree.leaves(fresh.solver_state):
+        clock = {name: getattr(solution.state, name) for name in ("number", "steps", "time")}
+        state = dataclasses.replace(start_trials(*start), **clock)
     if reason := first_mismatch(state, fresh):
         raise ValueError(
             f"`init` was made by {solution.solver}, and its state does not fit this solver, "

@@ -1,10 +1,8 @@
-"""Stepping all trials together, laid out and compiled to suit the device."""
+"""Stepping all trials together, laid out to suit the device."""
 
 import contextlib
-import operator
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -12,7 +10,6 @@ import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from eqgames.core.checks import is_traced
 from eqgames.core.control import repeat
 from eqgames.core.trees import take
 from eqgames.core.types import Key, Tree
@@ -25,12 +22,10 @@ from eqgames.tracing.lane_rules import UnsuitedError
 from eqgames.tracing.lanes import map_last
 
 TRIALS_TO_FILL_LANES = 8
-# A longer loop over trials is never unrolled, and is faster at the default level.
-_MOST_TRIALS_UNROLLED = 48
-_HAS_OLD_EMITTERS = jax.__version__.startswith("0.10.")
 
 
-def _fills_lanes(game: AbstractGame, trials: int) -> bool:
+def fills_lanes(game: AbstractGame, trials: int) -> bool:
+    """Whether a CPU steps this many trials with their axis last."""
     return isinstance(game, AbstractFiniteGame) and trials >= TRIALS_TO_FILL_LANES
 
 
@@ -70,37 +65,10 @@ def stepper(
 
         plain = partial(loop, lambda f, xs: (jax.vmap(f) if keys.ndim else f)(xs))
         arrays, stepped = eqx.filter(trials, eqx.is_array), None
-        if _fills_lanes(game, keys.size):
+        if fills_lanes(game, keys.size):
             with contextlib.suppress(UnsuitedError):
                 stepped = jax.lax.platform_dependent(arrays, keys, cpu=trials_last, default=plain)
         stepped = eqx.combine(plain(arrays, keys) if stepped is None else stepped, rest)
         return each_trial(partial(undo_overrun, solver), stepped, trials)
 
     return advance
-
-
-@cache
-def _caller(**options: Any) -> Callable[..., Any]:
-    return eqx.filter_jit(operator.call, compiler_options=options)  # pyright: ignore
-
-
-def compiler_for(
-    game: AbstractGame, solver: AbstractSolver, trials: int, arguments: Tree
-) -> Callable[..., Any]:
-    """What calls a jitted loop over this many trials, with less optimising where that pays."""
-    if (
-        jax.default_backend() != "cpu"
-        or jax.config.read("jax_disable_most_optimizations")
-        or is_traced(arguments)  # Only the outermost program takes options.
-    ):
-        return operator.call
-    if (
-        solver.check_interval() == 1
-    ):  # Its steps are long and few, so compiling is most of the wait.
-        emitters = {"xla_cpu_use_fusion_emitters": False} if _HAS_OLD_EMITTERS else {}
-        return _caller(
-            xla_backend_optimization_level=2, xla_llvm_disable_expensive_passes=True, **emitters
-        )
-    if _fills_lanes(game, trials) and trials <= _MOST_TRIALS_UNROLLED:
-        return _caller(xla_backend_optimization_level=2)
-    return operator.call

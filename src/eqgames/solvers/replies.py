@@ -113,7 +113,7 @@ class BestReplies(AbstractSolver):
 def _scattered(game: AbstractGame, pure: Profile) -> Array:
     """Pure profiles from all over the game, as vectors. They are always the same."""
     if all(isinstance(strategy, Point) for strategy in pure):
-        return jax.vmap(flatten)(scattered_actions([point.space for point in pure]))
+        return scattered_actions([point.space for point in pure])
     keys = scrambled(jr.key(0), _DRAWS)
     return jax.vmap(lambda key: flatten(tuple(map(_as_pure, game.init(key)))))(keys)
 

@@ -32,6 +32,10 @@ class Checkpoint:
         stored = read_archive(self.path)[0].get("checkpoint") if self.path.exists() else None
         return bool(stored and difference(stored["fingerprint"], self._fingerprint))
 
+    def solution(self) -> Solution | None:
+        """The stored solution, if there is a file."""
+        return stored[0] if (stored := self.read()) else None
+
     def read(self) -> tuple[Solution, int] | None:
         """The stored solution and the steps done, or None if there is no file yet."""
         if not self.path.exists():

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -16,7 +17,6 @@ import equinox as eqx
 import jax
 import jax.random as jr
 import numpy as np
-import optax
 
 from eqgames.core.frozen import Frozen
 from eqgames.core.names import named_arrays
@@ -113,7 +113,7 @@ def _entries(node: Any, name: str, probe: Callable[[ByValue], Any]) -> Iterator[
     """Every setting in `node`, static fields included."""
     if isinstance(node, ByValue):
         yield from _entries(node.value, name, probe)
-    elif isinstance(node, optax.GradientTransformation):
+    elif _is_optimizer(node):
         yield name, probe(ByValue(node))
     elif isinstance(node, Frozen) or eqx.is_array(node):
         yield name, read_array(node.array if isinstance(node, Frozen) else node)
@@ -153,3 +153,8 @@ def _is_plain(node: Any) -> bool:
 def _plain(value: Any) -> str:
     text = json.dumps(value)
     return text if len(text) <= _LONGEST_VALUE else hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _is_optimizer(node: Any) -> bool:
+    optax = sys.modules.get("optax")  # It is slow to import, and without it there are none.
+    return optax is not None and isinstance(node, optax.GradientTransformation)

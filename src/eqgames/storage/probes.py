@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from eqgames.core.names import fill_by_name, named_arrays, nest
@@ -112,7 +111,7 @@ def _generator() -> str:
     return f"{jr.randint(key, (2,), 0, 10**6, jnp.int32)[1]}{jr.normal(key, (), jnp.float32):+.3f}"
 
 
-def read_optimizer(optimizer: optax.GradientTransformation, template: Profile) -> Reading | None:
+def read_optimizer(optimizer: Any, template: Profile) -> Reading | None:
     """How far the optimiser moves under fixed gradients; None if it cannot run on a small probe."""
     shapes = eqx.filter(template, _is_trained_shape)
     # One that treats leaves by their place in the tree needs a small twin of that tree.
@@ -126,7 +125,7 @@ def read_optimizer(optimizer: optax.GradientTransformation, template: Profile) -
     return None
 
 
-def _moves(optimizer: optax.GradientTransformation, ones: Tree) -> Array:
+def _moves(optimizer: Any, ones: Tree) -> Array:
     """The summed update for each size of gradient and each of `_COUNTS`."""
 
     def run(size: Array) -> Array:

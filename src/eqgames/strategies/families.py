@@ -1,6 +1,6 @@
 """The kinds of strategy that a game with continuous actions can give its players."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,10 +10,11 @@ import jax.random as jr
 import numpy as np
 
 from eqgames.core.checks import checked, choice, count, is_traced, real_array
-from eqgames.core.types import Count, Key
+from eqgames.core.types import Count, Key, Profile
 from eqgames.strategies.cells import with_atoms
 from eqgames.strategies.continuous import ImplicitDensity, Particles, Point
 from eqgames.strategies.finite import Mixed
+from eqgames.strategies.product import parted, product_of
 from eqgames.strategies.spaces import AbstractSpace
 
 Family = Callable[..., Any]
@@ -85,6 +86,25 @@ def families(strategy: Any, players: int) -> tuple[Family, ...]:
             "or an object such as `ParticleFamily(64)`."
         )
     return tuple(_NAMED[choice("strategy", s, _NAMED)] if isinstance(s, str) else s for s in given)
+
+
+def first_strategies(
+    families: Sequence[Family], spaces: Sequence[AbstractSpace], key: Key
+) -> Profile:
+    """`family(space, key)` for each player with their own key; in one draw, if they are alike."""
+    keys, first, shape = jr.split(key, len(spaces)), families[0], spaces[0].shape
+    is_plain = first is random_point or type(first) is ParticleFamily
+    if not is_plain or any(f != first for f in families) or any(s.shape != shape for s in spaces):
+        return tuple(f(space, key) for f, space, key in zip(families, spaces, keys, strict=True))
+    rows = (first.size,) if isinstance(first, ParticleFamily) else ()
+    fractions = jax.vmap(lambda key: jr.uniform(key, rows + shape), out_axes=len(rows))(keys)
+    joint = product_of(spaces).from_unit_cube(fractions.reshape(*rows, -1))
+    if not rows:
+        return tuple(map(Point, parted(spaces, joint), spaces))
+    logits = jnp.zeros(rows, joint.dtype)
+    return tuple(
+        Particles(x, logits, s) for x, s in zip(parted(spaces, joint), spaces, strict=True)
+    )
 
 
 def playing(name: str, like: Any, actions: Any, probs: Any) -> Point | Particles:

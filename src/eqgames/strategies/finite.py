@@ -16,12 +16,13 @@ from eqgames.strategies.base import AbstractStrategy
 from eqgames.strategies.sequences import Sequences
 
 # Its exponential is exactly zero even in float64, yet it passes checks for finite values.
-_NEVER = -1000.0
+NEVER = -1000.0
+_MOST_AT_HAND = 2**16
 
 
 def _log(probs: Array) -> Array:
     positive = probs > 0
-    return jnp.where(positive, jnp.log(jnp.where(positive, probs, 1)), _NEVER + 0 * probs)
+    return jnp.where(positive, jnp.log(jnp.where(positive, probs, 1)), NEVER + 0 * probs)
 
 
 def softmax(logits: Array) -> Array:
@@ -30,10 +31,23 @@ def softmax(logits: Array) -> Array:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
+def _is_at_hand(logits: Any) -> bool:
+    """Whether NumPy has the probabilities sooner than JAX, which compiles for each new shape."""
+    is_known = isinstance(logits, jax.Array) and not is_traced(logits)
+    return is_known and logits.size <= _MOST_AT_HAND and len(logits.devices()) == 1
+
+
+@np.errstate(invalid="ignore")
+def _probs_at_hand(logits: Array, legal: Any = True) -> Array:
+    values = np.where(legal, np.asarray(logits, float), -np.inf)
+    weights = np.exp(values - values.max(axis=-1, keepdims=True))
+    return jax.device_put((weights / weights.sum(axis=-1, keepdims=True)).astype(logits.dtype))
+
+
 def _pure(scores: Array) -> Array:
     """Logits that play the highest score of each row, the first on a tie."""
     best = jax.nn.one_hot(scores.argmax(axis=-1), scores.shape[-1], dtype=scores.dtype)
-    return (1 - best) * _NEVER
+    return (1 - best) * NEVER
 
 
 class AbstractFiniteStrategy(AbstractStrategy):
@@ -115,7 +129,7 @@ class Mixed(AbstractFiniteStrategy):
     @property
     def probs(self) -> Float[Array, "*batch actions"]:
         """The probability of each action."""
-        return softmax(self.logits)
+        return (_probs_at_hand if _is_at_hand(self.logits) else softmax)(self.logits)
 
     def plan(self) -> Float[Array, " sequences"]:
         return self.probs
@@ -152,6 +166,8 @@ class Behavioral(AbstractFiniteStrategy):
     @property
     def probs(self) -> Float[Array, "*batch infosets width"]:
         """The probability of each action at each information set; 0 for padding."""
+        if _is_at_hand(self.logits):
+            return _probs_at_hand(self.logits, self._sequences.legal)
         return softmax(self._without_padding(self.logits))
 
     def plan(self) -> Float[Array, " sequences"]:

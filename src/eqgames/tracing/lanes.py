@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 
 from eqgames.core.types import Tree
+from eqgames.tracing.equations import as_function, variables_of
 from eqgames.tracing.lane_rules import RULES, Operand, widen
 
 
@@ -55,15 +56,7 @@ def _by_rule(equation: Any, operands: list[Operand], lanes: int) -> Any:
 
 
 def _by_vmap(jaxpr: Any, equation: Any, known: dict[Any, Operand]) -> Any:
-    variables = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
-    alone = jaxpr.replace(
-        constvars=[],
-        invars=variables,
-        outvars=equation.outvars,
-        eqns=[equation],
-        debug_info=jaxpr.debug_info.with_unknown_names(),
-    )
-    function = jaxpr_as_fun(ClosedJaxpr(alone, []))
+    variables, function = variables_of(equation), as_function(jaxpr, equation)
     axes = tuple(-1 if known[var].mapped else None for var in variables)
     if -1 in axes:
         function = jax.vmap(function, in_axes=axes, out_axes=-1)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 
 from eqgames.core.checks import checked, count
 from eqgames.core.lattice import even_sequence, shift_of
-from eqgames.core.trees import replace, stop_gradient, take
+from eqgames.core.trees import replace, stop_gradient
 from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
@@ -25,6 +25,8 @@ from eqgames.solvers.cells.mesh import blur, mesh, nodes, off_fines, scatter
 from eqgames.solvers.cells.table import tabulate
 from eqgames.strategies.cells import Cells, as_particles, pick
 from eqgames.strategies.continuous import Particles, Point
+from eqgames.strategies.finite import NEVER
+from eqgames.strategies.product import parted
 from eqgames.strategies.spaces import AbstractSpace
 
 # Of the actions that place each cell, these many are played, near those, wanted, and across a
@@ -33,7 +35,7 @@ _PLACING, _PLAYED, _NEAR, _WANTED, _ACROSS = 32, 14, 9, 3, 2
 _NEARLY_BEST = 0.02  # In ranges of the payoff.
 _DRAWS, _ITERATIONS, _RIVALS = 4096, 50, 16
 _PATIENCE, _PROGRESS = 8, 0.9
-_FINED, _NEGLIGIBLE, _NEVER = 7.0, 1e-7, -1000.0
+_FINED, _NEGLIGIBLE = 7.0, 1e-7
 
 
 class CellState(NamedTuple):
@@ -168,14 +170,16 @@ def _best_case(game: AbstractActionGame, player: int, key: Key, action: Array) -
     def payoff(joint: tuple[Array, ...]) -> Array:
         return game.action_payoffs(replace(joint, player, action), key)[player]
 
-    return jnp.nanmax(jax.vmap(payoff)(take(scattered_actions(game.spaces), np.s_[:_RIVALS])))
+    return jnp.nanmax(
+        jax.vmap(payoff)(parted(game.spaces, scattered_actions(game.spaces)[:_RIVALS]))
+    )
 
 
 def _logits(found: Outcome) -> Array:
     """The table softens fines, so no weight at all may stay on a cell that could meet one."""
     worst = found.gains.reshape(*found.probs.shape, -1).min(axis=-1)
     dropped = (worst < -_FINED) | (found.probs < _NEGLIGIBLE)
-    return jnp.log(found.probs) + _NEVER * dropped
+    return jnp.log(found.probs) + NEVER * dropped
 
 
 def _as_cells(strategy: Point | Particles, size: int) -> Cells:

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from eqgames.core.types import Key, Profile, Self
 from eqgames.games.actions import AbstractActionGame
-from eqgames.metrics.action_search import cycled, values_and_gradients
+from eqgames.metrics.action_search import slopes_at_support
 from eqgames.strategies.continuous import AbstractContinuousStrategy, Particles
 from eqgames.strategies.spaces import AbstractSpace, Simplex
 
@@ -57,10 +57,7 @@ def merged(particles: Particles, most: int) -> Atoms:
 
 def gradients_of_atoms(game: AbstractActionGame, profile: Profile, key: Key) -> Profile:
     """For each atom, the slope of what its action earns, and how much that is."""
-    sizes = [len(atoms.probs) for atoms in profile]
-    actions = tuple(cycled(atoms.positions, max(sizes)) for atoms in profile)
-    values, slopes = jax.vmap(values_and_gradients(game, profile, key))(actions)
+    parts = zip(profile, slopes_at_support(game, profile, key), strict=True)
     return tuple(
-        Atoms(slopes[i][:size], values[:size, i] - values[0, i], profile[i].space)
-        for i, size in enumerate(sizes)
+        Atoms(slopes, values - values[0], atoms.space) for atoms, (values, slopes) in parts
     )

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 from eqgames.core.checks import checked, count
 from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Count, Index, Key, Profile, Scalar
-from eqgames.dynamics.linear import solve_linear, tabulate
+from eqgames.dynamics.matrices import tabulate
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.kinds import of_kind
@@ -22,12 +22,12 @@ from eqgames.solvers.newton.atoms import merged
 from eqgames.solvers.newton.conditions import Conditions
 from eqgames.strategies.cells import as_particles, with_atoms
 from eqgames.strategies.continuous import Particles, Point
+from eqgames.strategies.finite import NEVER
 
 _MOST_TO_FACTORISE = 512
 _LENGTHS = 0.5 ** np.array([0, 1, 2, 3, 5, 8])
 _DAMPINGS = 10.0 ** -np.arange(0, 10)
 _PATIENCE = 6
-_NEVER = -1000.0
 
 
 class NewtonState(NamedTuple):
@@ -138,7 +138,7 @@ def _has_particles(profile: Profile) -> bool:
 
 def _like(strategy: Point | Particles, found: Any) -> Point | Particles:
     positions, probs = found.support()
-    logits = jnp.where(probs > 0, jnp.log(jnp.where(probs > 0, probs, 1)), _NEVER)
+    logits = jnp.where(probs > 0, jnp.log(jnp.where(probs > 0, probs, 1)), NEVER)
     return with_atoms(strategy, positions, logits)
 
 
@@ -146,6 +146,8 @@ def _moves(jacobian: Callable[[Vector], Vector], residual: Vector) -> Array:
     """Newton's step, and then shorter and more damped ones, one in each row."""
     lengths = jnp.asarray(_LENGTHS, residual.dtype)[:, None]
     if residual.size > _MOST_TO_FACTORISE:
+        from eqgames.dynamics.linear import solve_linear  # Lineax is slow to import.
+
         return lengths * solve_linear(jacobian, residual, None)[0][None]
     matrix = jnp.nan_to_num(tabulate(jacobian, residual), posinf=0, neginf=0)
     left, values, right = jnp.linalg.svd(matrix)

@@ -16,7 +16,7 @@ from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.kinds import of_kind
 from eqgames.metrics.action_scales import payoff_ranges
-from eqgames.metrics.action_search import best_actions, cycled, values_and_gradients
+from eqgames.metrics.action_search import best_actions, points, slopes_at_support
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.particles.swarm import Gradient, Swarm
 from eqgames.strategies.cells import as_particles, with_atoms
@@ -128,14 +128,8 @@ def _gradients(
     game: AbstractActionGame, swarms: list[Swarm], ranges: PerPlayer, key: Key
 ) -> list[Gradient]:
     profile = tuple(swarm.particles for swarm in swarms)
-    sizes = [len(swarm.strides) for swarm in swarms]
-    # Smaller swarms are padded, so that all are mapped at once.
-    actions = tuple(cycled(particles.positions, max(sizes)) for particles in profile)
-    values, gradients = jax.vmap(values_and_gradients(game, profile, key))(actions)
-    return [
-        swarms[i].gradient(values[:size, i] / ranges[i], gradients[i][:size] / ranges[i])
-        for i, size in enumerate(sizes)
-    ]
+    parts = zip(swarms, slopes_at_support(game, profile, key), ranges, strict=True)
+    return [swarm.gradient(values / unit, slopes / unit) for swarm, (values, slopes), unit in parts]
 
 
 def _relocate(
@@ -147,7 +141,7 @@ def _relocate(
 ) -> list[Swarm]:
     search_key, score_key = jr.split(jr.fold_in(key, 1))
     game, profile = stop_gradient((game, tuple(swarm.particles for swarm in swarms)))
-    actions = best_actions(game, profile, jr.split(search_key, 4))
+    best = points(game, best_actions(game, profile, jr.split(search_key, 4)))
     utilities = game.against(profile, score_key, _DRAWS_TO_SCORE)
-    gains = (utilities(tuple(map(Point, actions, game.spaces))) - utilities(profile)) / ranges
-    return list(map(Swarm.joined_by, swarms, actions, gains, gradients))
+    gains = (utilities(best) - utilities(profile)) / ranges
+    return list(map(Swarm.joined_by, swarms, (point.action for point in best), gains, gradients))

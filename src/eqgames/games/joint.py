@@ -1,0 +1,77 @@
+"""A game over spaces in pure strategies, with the whole profile held as one vector."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eqgames.core.types import Key, PerPlayer, Profile, Scalar
+from eqgames.games.actions import AbstractActionGame, alone, payoffs_at
+from eqgames.games.deviating import Vector
+from eqgames.games.validation import template_of
+from eqgames.strategies.continuous import Particles, Point
+from eqgames.strategies.product import Product, joined
+from eqgames.strategies.spaces import AbstractSpace
+
+
+class JointGame(AbstractActionGame):
+    """Stands in for `game`. Its profile is one `Point`, so nothing is traced for each player."""
+
+    game: AbstractActionGame
+    spaces: tuple[AbstractSpace, ...] = eqx.field(static=True)
+
+    def __init__(self, game: AbstractActionGame) -> None:
+        self.game, self.spaces = game, (Product(game.spaces),)
+
+    def gathered(self, profile: Profile) -> Profile:
+        """The mean actions of one of the game's profiles of points or particles."""
+        spaces = self.game.spaces
+        shapes = {s.logits.shape if isinstance(s, Particles) else None for s in profile}
+        if len(shapes) > 1 or None in shapes:
+            actions = [s.action if isinstance(s, Point) else s.mean() for s in profile]
+            return (Point(joined(spaces, actions), self.spaces[0]),)
+        probs = jax.nn.softmax(jnp.stack([strategy.logits for strategy in profile], 1), axis=0)
+        weights = probs[:, np.repeat(np.arange(len(spaces)), Product(spaces).sizes)]
+        positions = joined(spaces, [strategy.positions for strategy in profile])
+        return (Point((weights * positions).sum(axis=0), self.spaces[0]),)
+
+    def scattered(self, profile: Profile) -> Profile:
+        """The game's own profile. Given NumPy's arrays, it compiles nothing."""
+        joint = profile[0].action
+        xp: Any = np if isinstance(joint, np.ndarray) else jnp
+        leading, ends = joint.shape[:-1], np.cumsum(Product(self.game.spaces).sizes)
+
+        def playing(like: Any, action: Any) -> Point | Particles:
+            action = action.reshape(leading + like.space.shape)
+            if isinstance(like, Point):
+                return jax.tree.map(lambda _: action, like)
+            copies, axis = like.logits.shape[0], len(leading)
+            positions = xp.repeat(xp.expand_dims(action, axis), copies, axis)
+            logits = xp.zeros((*leading, copies), action.dtype)
+            return eqx.tree_at(lambda s: (s.positions, s.logits), like, (positions, logits))
+
+        return tuple(map(playing, template_of(self.game), xp.split(joint, ends[:-1], axis=-1)))
+
+    @eqx.filter_jit  # So that its trace is cached.
+    def init(self, key: Key) -> Profile:
+        return self.gathered(self.game.init(key))
+
+    def action_payoffs(self, actions: tuple[Array, ...], key: Key | None) -> tuple[Array, ...]:
+        return tuple(jnp.unstack(self.joint_payoffs(actions[0], key)))
+
+    def joint_payoffs(self, joint: Vector, key: Key | None) -> PerPlayer:
+        return payoffs_at(self.game, joint, key)
+
+    def equilibrium_distance(self, profile: Profile, key: Key | None = None) -> Scalar | None:
+        if type(self.game).equilibrium_distance is AbstractActionGame.equilibrium_distance:
+            return None
+        return self.game.equilibrium_distance(self.scattered(profile), key)
+
+    def against(
+        self, profile: Profile, key: Key | None, batch_size: int | None = None
+    ) -> Callable[[Profile], PerPlayer]:
+        return lambda deviations: alone(self, profile[0].action, deviations[0].action, key)

@@ -1,0 +1,53 @@
+"""How hard XLA optimises each program on a CPU: less, where compiling is most of the wait."""
+
+import operator
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from eqgames.core.checks import is_traced, is_tracing
+from eqgames.core.types import Tree
+from eqgames.games.base import AbstractGame
+from eqgames.running.stepping import fills_lanes
+from eqgames.solvers.base import AbstractSolver
+
+# A longer loop over trials is never unrolled, and is faster at the default level.
+_MOST_TRIALS_UNROLLED = 48
+_FEW_STEPS = 10
+_QUICKLY: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
+if jax.__version__.startswith("0.10."):  # Later versions abort on it.
+    _QUICKLY["xla_cpu_use_fusion_emitters"] = False
+
+
+@cache
+def _caller(**options: Any) -> Callable[..., Any]:
+    return eqx.filter_jit(operator.call, compiler_options=options)  # pyright: ignore
+
+
+def _takes_options(arguments: Tree) -> bool:
+    """Only the outermost program takes any."""
+    is_tuned = jax.config.read("jax_disable_most_optimizations")
+    return jax.default_backend() == "cpu" and not is_tuned and not is_traced(arguments)
+
+
+def quick_compiler(is_light: bool) -> Callable[..., Any]:
+    """What calls a function as one program that runs briefly; unoptimised, if it `is_light`."""
+    if is_tracing() or not _takes_options(None):
+        return _caller()
+    return _caller(**_QUICKLY, xla_backend_optimization_level=0 if is_light else 2)
+
+
+def compiler_for(
+    game: AbstractGame, solver: AbstractSolver, trials: int, arguments: Tree
+) -> Callable[..., Any]:
+    """What calls a jitted loop over this many trials."""
+    if not _takes_options(arguments):
+        return operator.call
+    if solver.check_interval() <= _FEW_STEPS:  # Its steps are long and few.
+        return quick_compiler(is_light=False)
+    if fills_lanes(game, trials) and trials <= _MOST_TRIALS_UNROLLED:
+        return _caller(xla_backend_optimization_level=2)
+    return operator.call
