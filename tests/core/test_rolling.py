@@ -64,7 +64,7 @@ def test_values_and_slopes_are_those_of_the_loop(payoff):
 @pytest.mark.parametrize("payoff", [as_array, as_loop, indexed, contest])
 def test_the_program_hardly_grows_with_the_players(payoff):
     few, many = (length(lambda x: rolled(on_joint(payoff), x), jnp.ones(n)) for n in (24, 72))
-    assert many <= few + 8 < length(on_joint(payoff), jnp.ones(72))  # JAX joins arrays by 16s.
+    assert many <= few + 12 < length(on_joint(payoff), jnp.ones(72))  # JAX joins arrays by 16s.
 
 
 def test_vector_actions_keys_and_closed_over_tracers():

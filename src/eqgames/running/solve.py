@@ -25,6 +25,7 @@ from eqgames.metrics.tolerance import Tolerance
 from eqgames.running import arguments
 from eqgames.running.arguments import Request
 from eqgames.running.chunks import refuse_tracers, run_in_chunks
+from eqgames.running.compiling import call_for
 from eqgames.running.defaults import Plan, default_plans
 from eqgames.running.first_try import is_from_first_try, is_time_to_try, try_first
 from eqgames.running.job import Job
@@ -149,7 +150,7 @@ def solve(
     if isinstance(init, Solution):
         run = _resume(job, init, start)
     else:
-        run = begin(job, start_trials(*start), jnp.int32(0))
+        run = begin(job, call_for(game, start_trials, *start), jnp.int32(0))
 
     placement = place(job.solver, math.prod(batch), *layout)
     if progress or file is not None:
