@@ -98,7 +98,7 @@ def test_an_auction_is_solved_stored_and_resumed(float32, tmp_path):
 
 
 def test_a_game_with_no_equilibrium_does_not_converge(float32):
-    solution = eqg.solve(eqg.sion_wolfe(), key=KEY, steps=3)
+    solution = eqg.solve(eqg.sion_wolfe(), key=KEY, steps=8)  # Enough to reach rounding.
     assert solution.result != eqg.Result.CONVERGED and solution.gap.informative
     assert solution.exploitability >= 3 / 7 - 1 / 3
 

@@ -21,7 +21,7 @@ from eqgames.games.kinds import of_kind
 from eqgames.metrics.action_scales import payoff_ranges, scattered_actions
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.cells.annealing import Outcome, anneal
-from eqgames.solvers.cells.mesh import blur, mesh, nodes, off_fines, scatter
+from eqgames.solvers.cells.mesh import blur, mesh, nodes, off_fines, scatter, spaced
 from eqgames.solvers.cells.table import tabulate
 from eqgames.strategies.cells import Cells, as_particles, pick
 from eqgames.strategies.continuous import Particles, Point
@@ -117,7 +117,7 @@ class CellDescent(AbstractSolver):
             actions.append(blur(space, jnp.concatenate(actions), _NEAR * size, shift))
             actions += [state.wanted[i][:: len(sharing)] for i in sharing]
             actions.append(scatter(space, _PLACING * size - sum(map(len, actions)), shift))
-            placing = jnp.concatenate(actions)
+            placing = spaced(space, jnp.concatenate(actions))
             for turn, player in enumerate(sharing):
                 own = np.s_[turn :: len(sharing)]
                 payoff = partial(_best_case, game, player, table_key)

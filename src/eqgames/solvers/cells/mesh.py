@@ -15,6 +15,7 @@ from eqgames.strategies.spaces import AbstractSpace
 _MARGIN = 0.07  # The share of a scatter that lands on each bound, where atoms are common.
 _FARTHEST, _NEAREST = 0.1, 0.01  # A blur's lengths: in widths, and as a share of that.
 _FURTHER_HALVINGS = 12
+_ROOM = 16  # Roundings between two actions.
 _INSET = 1e-3  # A node just inside an edge sees the cell's own side of a jump there.
 
 
@@ -31,6 +32,22 @@ def blur(space: AbstractSpace, actions: Array, n: int, shift: Array) -> Array:
     chosen = actions[(uniforms[:, 0] * (len(actions) - 1)).astype(int)]
     moves = (2 * uniforms[:, 2:] - 1) * _FARTHEST * _NEAREST ** uniforms[:, 1:2]
     return space.project(chosen + moves.reshape(chosen.shape) * space.widths(chosen))
+
+
+def spaced(space: AbstractSpace, actions: Array) -> Array:
+    """Actions on a line, rounded so that there are many floating-point numbers between any two.
+
+    Atoms at neighbouring numbers would leave no room for the deviation that beats them in real
+    numbers, and so could pass for an equilibrium of a game that has none. Bounds stay as they are.
+    """
+    if space.size > 1:
+        return actions
+    size = jnp.maximum(jnp.abs(actions), space.widths(actions))
+    step = _ROOM * jnp.finfo(actions.dtype).eps * jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1])
+    is_bound = (space.project(actions - step) == actions) | (
+        space.project(actions + step) == actions
+    )
+    return jnp.where(is_bound, actions, space.project(jnp.round(actions / step) * step))
 
 
 def off_fines(payoff: Callable[[Array], Array], actions: Array, unit: Array) -> Array:
