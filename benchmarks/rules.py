@@ -10,6 +10,7 @@ import optax
 import eqgames as eqg
 from benchmarks.harness import use_one_core, write_table
 from benchmarks.speed import GAMES, seconds
+from eqgames.responders import function
 from eqgames.running import compiling, stepping
 from eqgames.tracing.lane_rules import RULES
 
@@ -17,16 +18,19 @@ ROUNDS = 15
 OTHERS = {
     "trials last": lambda: mock.patch.object(stepping, "TRIALS_TO_FILL_LANES", 10**9),
     "less unrolling": lambda: mock.patch.object(compiling, "_MOST_TRIALS_UNROLLED", 0),
+    "updating in place": lambda: mock.patch.object(function, "_after", lambda _, ascent: ascent),
     "overrunning": lambda: mock.patch.object(eqg.Discrete, "may_overrun", lambda self: False),
 }
 # The game, method, trials and steps on which some rules matter.
 CASES = {
     ("shapley", "SG", 64, 30_000): ["Adam's powers"],
+    ("shapley", "BRE", 64, 3000): ["broadcasts"],
     ("shapley", "BRE", 16, 5000): ["flat exponentials", "less unrolling"],
     ("random 20×20×20", "BRE", 64, 400): ["products"],
+    ("kuhn3", "BRF", 64, 500): ["small matrices", "Adam's quotients", "updating in place"],
     ("kuhn3", "BRE", 64, 300): [
         *("trials last", "overrunning", "hidden reductions", "elementwise"),
-        *("by axis", "broadcasts", "gathers", "scatters"),
+        *("gathers", "scatters"),
     ],
 }
 

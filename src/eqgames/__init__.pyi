@@ -112,6 +112,7 @@ from .responders.ensemble import EnsembleResponder as EnsembleResponder
 from .responders.exact import ExactResponder as ExactResponder
 from .responders.function import FunctionResponder as FunctionResponder
 from .responders.gradient import GradientResponder as GradientResponder
+from .running.cache import use_cache as use_cache
 from .running.chunks import SolveInterrupted as SolveInterrupted
 from .running.defaults import default_solver as default_solver, register_kind as register_kind
 from .running.solve import solve as solve

@@ -24,6 +24,8 @@ FUNCTIONS = {
         jnp.einsum("ab,abc->ac", x, TABLE).T @ TABLE[..., 0] @ TABLE[0] + x[0].sum()
     ),
     "inner product": lambda x: x[0] @ x[1],
+    "own matrices": lambda x: jnp.outer(x @ x[0], x[:, 0] @ x),
+    "a long own matrix": lambda x: jnp.resize(x, (70,)) @ jnp.resize(jnp.cos(x), (70, 35)),
     "powers": lambda x: 0.9**x + jnp.abs(x) ** 1.5 + x**2,
     "branches": lambda x: (
         jax.lax.cond(jnp.array(True), jnp.sin, jnp.zeros_like, x)
@@ -47,9 +49,10 @@ def test_it_equals_vmap_in_value_and_gradient(name):
         np.testing.assert_allclose(a, b, atol=1e-12)
 
 
-def test_it_declines_matrix_products_within_a_lane():
-    with pytest.raises(UnsuitedError):
-        map_last(lambda x: x @ x[0], jnp.ones((3, 4, 6)))
+def test_it_declines_large_matrix_products_within_a_lane():
+    for product, rows in [(lambda x: x @ x[0], 2000), (lambda x: x @ x.T, 3)]:
+        with pytest.raises(UnsuitedError):
+            map_last(product, jnp.ones((rows, 4, 6)))
 
 
 OWN_ARITHMETIC = {
@@ -95,13 +98,8 @@ def test_the_main_methods_need_no_operation_that_lacks_a_rule(method, monkeypatc
     solver = eqg.Discrete(eqg.get_dynamics(method), optax.adam(1e-3))
     game = eqg.shapley() if method == "BRF" else eqg.kuhn_poker()
     jax.eval_shape(lambda key: eqg.solve(game, solver, key=key, trials=8).profile, jr.key(0))
-    assert lacking <= {
-        "random_fold_in",
-        "reshape",
-        "transpose",
-        "pad",
-        "slice",
-    }  # These cost little.
+    cheap = "concatenate pad random_fold_in reduce_and reshape slice split squeeze stack transpose"
+    assert lacking <= {*cheap.split(), "unstack"}
 
 
 def test_a_few_trials_give_one_answer_as_the_outermost_program_and_inside_another():

@@ -38,11 +38,11 @@ def stand_in_for_a_scheduler(port, rank):
     )
 
 
-def check_that_a_compilation_cache_is_warned_of(folder):
+def check_that_a_compilation_cache_is_turned_off(folder):
     jax.config.update("jax_compilation_cache_dir", folder)
     with pytest.warns(UserWarning, match="JAX_COMPILATION_CACHE_DIR"):
         place(bre(), 4, jax.devices(), None)
-    jax.config.update("jax_compilation_cache_dir", None)
+    assert jax.config.values["jax_compilation_cache_dir"] is None
 
 
 def main(folder, port=None, rank="0"):
@@ -54,7 +54,7 @@ def main(folder, port=None, rank="0"):
         os.chdir(folder)
         runpy.run_path("run.py")
         assert jax.process_count() == 2
-        check_that_a_compilation_cache_is_warned_of(folder)
+        check_that_a_compilation_cache_is_turned_off(folder)
     jax.config.update("jax_enable_x64", True)
     folder, devices = Path(folder), jax.devices()
     checkpoint = folder / "checkpoint.npz"

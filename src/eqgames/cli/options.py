@@ -14,6 +14,7 @@ from eqgames.catalog.registry import GAMES, get_game
 from eqgames.core.checks import choice
 from eqgames.formats.files import load_game
 from eqgames.games.base import AbstractGame
+from eqgames.running import cache
 
 OPTIMIZERS: dict[str, tuple[str, Callable[[float], optax.GradientTransformation]]] = {
     "adam": ("Adam", optax.adam),
@@ -113,8 +114,6 @@ def use_cache(folder: Path | None) -> None:
     if folder is None:
         return
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        cache.use_cache(folder)
     except OSError as error:
         raise ValueError(f"`--cache` needs a folder that can be written to: {error}") from error
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, count
 from eqgames.core.overrides import bypasses
-from eqgames.core.trees import trained
+from eqgames.core.trees import scale, trained
 from eqgames.core.types import Count, Key, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.calculus import nikaido_isoda
@@ -105,7 +105,16 @@ class FunctionResponder(AbstractResponder):
         indirect, _ = through_network(*through_projection(uphill))
         # Projection has no gradient outside the feasible set, so a proposal there would be stuck.
         _, ascent = through_network(tangent(response, uphill))
-        return eqx.apply_updates(direct, indirect), ascent
+        return eqx.apply_updates(direct, indirect), _after(indirect, ascent)
+
+
+def _after(first: Tree, gradient: Tree) -> Tree:
+    """`gradient`, made to wait for `first`, which reads the weights that it will change.
+
+    XLA then updates them in place. Otherwise it copies them all at every step.
+    """
+    entries = [leaf.ravel()[0] for leaf in jax.tree.leaves(first) if leaf.size]
+    return scale(gradient, 1 + 0 * jax.lax.stop_gradient(sum(entries)))
 
 
 def _propose(profile: Profile, network: Tree) -> Profile:

@@ -1,7 +1,6 @@
 """Where the loop runs: on one device or many, with all trials at once or in groups."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -17,6 +16,7 @@ from jaxtyping import Array
 from eqgames.core.checks import count, is_traced
 from eqgames.core.trees import map_arrays
 from eqgames.core.types import Count, Tree
+from eqgames.running.cache import leave_cache
 from eqgames.running.compiling import compiler_for
 from eqgames.running.job import Job
 from eqgames.running.loop import Run, measure_now, proceed
@@ -182,7 +182,7 @@ def place(
             chosen = chosen[:trials]  # Any more would only repeat another's work.
         mesh = Mesh(np.array(chosen), (_AXIS,))
         if mesh.is_multi_process and chosen[0].platform == "cpu":
-            _warn_of_compilation_cache()
+            leave_cache()
     width = 1 if mesh is None else mesh.size
     each = -(-trials // width)
     groups = 1 if group_size is None else -(-each // count("group_size", group_size))
@@ -191,15 +191,6 @@ def place(
     if trials > 1:
         return _TrialsInBlocks(mesh, -(-each // groups), trials, width * groups)
     return _MembersAcrossDevices(mesh, 1)
-
-
-def _warn_of_compilation_cache() -> None:
-    if jax.config.values["jax_compilation_cache_dir"]:
-        warnings.warn(
-            "CPU processes can hang when they reuse JAX's compilation cache, as they do on "
-            "JAX 0.12.1. If this run stands still, unset JAX_COMPILATION_CACHE_DIR.",
-            stacklevel=2,
-        )
 
 
 def _devices(wanted: Count | Sequence[Any]) -> list[Any]:

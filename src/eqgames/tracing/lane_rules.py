@@ -16,11 +16,10 @@ from jax.extend.core import Literal
 _ELEMENTWISE = """abs add add_any and convert_element_type copy div eq exp ge gt integer_pow
     is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or pow rsqrt select_n
     sign sqrt square stop_gradient sub tanh""".split()  # noqa: SIM905
-# These name the axes that they act on, and so pass over one more at the end.
-_BY_AXIS = """argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split
-    squeeze stack unstack""".split()  # noqa: SIM905
 _REDUCERS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -np.inf)}
 _MOST_LANES_UNROLLED = 32
+_MOST_WEIGHTS = 4096
+_LONGEST_RUN = 8, 32  # Along a matrix's two axes. Far strides crowd one set of the cache.
 
 
 class UnsuitedError(Exception):
@@ -45,10 +44,6 @@ def widen(operand: Operand, lanes: int, shape: tuple[int, ...] | None = None) ->
 def _elementwise(equation: Any, operands: list[Operand], lanes: int) -> Any:
     shape = equation.outvars[0].aval.shape
     return equation.primitive.bind(*(widen(x, lanes, shape) for x in operands), **equation.params)
-
-
-def _by_axis(equation: Any, operands: list[Operand], lanes: int) -> Any:
-    return equation.primitive.bind(*(widen(x, lanes) for x in operands), **equation.params)
 
 
 def _broadcast(equation: Any, operands: list[Operand], lanes: int) -> Any:
@@ -94,6 +89,32 @@ def _product(equation: Any, operands: list[Operand], lanes: int) -> Any:
     return jnp.moveaxis(result, tuple(moved), tuple(axis + a_free for axis in moved))
 
 
+def _small_product(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    """Each lane's own small matrix times its own vector, or the outer product of two vectors."""
+    summed, batch = equation.params["dimension_numbers"]
+    (a, a_mapped), (b, b_mapped) = operands
+    is_plain = a_mapped and b_mapped and not batch[0]
+    if not (
+        is_plain and a.dtype == b.dtype == equation.outvars[0].aval.dtype and a.dtype.kind == "f"
+    ):
+        return None
+    if not summed[0]:
+        return a[:, None] * b[None] if a.ndim == b.ndim == 2 else None
+    (matrix, (axis, *_)), (vector, _) = sorted(zip((a, b), summed, strict=True), key=_rank)[::-1]
+    if (matrix.ndim, vector.ndim) != (3, 2) or not 0 < matrix.size <= _MOST_WEIGHTS * lanes:
+        return None
+    terms = matrix * jnp.expand_dims(vector, 1 - axis)
+    # In short runs, since XLA would hold all the terms of a long sum in memory.
+    length, shape = terms.shape[axis], terms.shape
+    run = max(n for n in range(1, _LONGEST_RUN[axis] + 1) if length % n == 0)
+    runs = terms.reshape(*shape[:axis], length // run, run, *shape[axis + 1 :])
+    return _hidden("reduce_sum", runs, (axis + 1,)).sum(axis=axis)
+
+
+def _rank(pair: tuple[Any, Any]) -> int:
+    return pair[0].ndim
+
+
 def _reduction(equation: Any, operands: list[Operand], lanes: int) -> Any:
     """XLA hands a plain sum or maximum to a library that is slow on these shapes.
 
@@ -102,12 +123,15 @@ def _reduction(equation: Any, operands: list[Operand], lanes: int) -> Any:
     x = operands[0].value
     if not (jnp.issubdtype(x.dtype, jnp.floating) and x.size):
         return None
-    (combine, identity), bits = _REDUCERS[equation.primitive.name], jnp.finfo(x.dtype)
+    return _hidden(equation.primitive.name, x, tuple(map(int, equation.params["axes"])))
+
+
+def _hidden(name: str, x: Any, axes: tuple[int, ...]) -> Any:
+    (combine, identity), bits = _REDUCERS[name], jnp.finfo(x.dtype)
 
     def reducer(a: Any, b: Any) -> Any:
         return combine(a, lax.reduce_precision(b, bits.nexp, bits.nmant))
 
-    axes = tuple(map(int, equation.params["axes"]))
     return lax.reduce(x, np.array(identity, x.dtype), reducer, axes)
 
 
@@ -122,25 +146,39 @@ def _flat_exp(equation: Any, operands: list[Operand], lanes: int) -> Any:
 
 def _bias_correction(equation: Any, operands: list[Operand], lanes: int) -> Any:
     """Adam's `decay**count`, in Optax's own code alone. XLA vectorises `exp`, but not `pow`."""
-    base, traceback = equation.invars[0], equation.source_info.traceback
-    if not (isinstance(base, Literal) and not np.ndim(base.val) and 0 < base.val < 1 and traceback):
-        return None
-    files = (PurePath(frame.file_name).parts for frame in traceback.frames)
-    writer = next((parts[-3:] for parts in files if "jax" not in parts[-5:]), None)
-    if writer != ("optax", "_src", "transform.py"):
+    base = equation.invars[0]
+    is_decay = isinstance(base, Literal) and not np.ndim(base.val) and 0 < base.val < 1
+    if not (is_decay and _is_from_optax(equation)):
         return None
     return lax.exp(math.log(base.val) * operands[1].value.astype(equation.outvars[0].aval.dtype))
 
 
+def _reciprocal(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    """Adam's division of a whole moment by its bias correction, as a product."""
+    shape = equation.outvars[0].aval.shape
+    if not shape or equation.invars[1].aval.shape or not _is_from_optax(equation):
+        return None
+    inverse = operands[1]._replace(value=1 / operands[1].value)
+    return lax.mul(*(widen(x, lanes, shape) for x in (operands[0], inverse)))
+
+
+def _is_from_optax(equation: Any) -> bool:
+    traceback = equation.source_info.traceback
+    files = (PurePath(frame.file_name).parts for frame in (traceback.frames if traceback else ()))
+    writer = next((parts[-3:] for parts in files if "jax" not in parts[-5:]), None)
+    return writer == ("optax", "_src", "transform.py")
+
+
 RULES = {
     "Adam's powers": (["pow"], _bias_correction),
+    "Adam's quotients": (["div"], _reciprocal),
     "flat exponentials": (["exp"], _flat_exp),
     "hidden reductions": (_REDUCERS, _reduction),
     "elementwise": (_ELEMENTWISE, _elementwise),
-    "by axis": (_BY_AXIS, _by_axis),
     "broadcasts": (["broadcast_in_dim"], _broadcast),
     "gathers": (["gather"], _gather),
     "scatters": (["scatter-add"], _scatter),
+    "small matrices": (["dot_general"], _small_product),
     "products": (["dot_general"], _product),
 }
 """By name, the operations that each rule takes, and the rule. The first to accept one does it."""
