@@ -98,3 +98,33 @@ def test_where_players_must_mix_the_default_solver_takes_over():
     solution = eqg.solve(game, key=KEY)
     assert solution.result == eqg.Result.CONVERGED and solution.solver.startswith("Polished")
     np.testing.assert_allclose(solution.profile[0].cdf(0.5), 0.5, atol=0.02)
+
+
+def test_a_rivals_infinite_slope_leaves_a_players_gradient_alone():
+    def payoff(actions):
+        roots = [jnp.sqrt(x) for x in actions]
+        return [sum(roots[:i] + roots[i + 1 :]) - x * x - x for i, x in enumerate(actions)]
+
+    game = eqg.ContinuousGame(payoff, [eqg.Box(0, 1)] * 9, strategy="point")
+    profile = game.profile([0.0] + [0.5] * 8)
+    slopes = jax.grad(lambda own: game.deviation_utilities(profile, own).sum())(profile)
+    np.testing.assert_allclose([slope.action for slope in slopes], [-1] + [-2] * 8)
+
+
+@pytest.mark.parametrize("returned", [tuple, jnp.stack])
+def test_a_rivals_infinite_slope_hides_no_hill(returned):
+    hill = np.linspace(0.6, 0.9, 30)
+
+    def payoff(actions):
+        x, y = actions
+        own = jnp.maximum(-((x - 0.1) ** 2).sum(), 0.05 - ((x - hill) ** 2).sum())
+        return returned([own, 1e-3 * jnp.sqrt(jnp.maximum(0.3 - x, 0)).sum() - (y - 0.5) ** 2])
+
+    game = eqg.ContinuousGame(payoff, [eqg.Box(0 * hill, 1), eqg.Box(0, 1)], strategy="point")
+    start = game.profile([0 * hill + 0.1, 0.5])
+    if returned is tuple:
+        solution = eqg.solve(game, key=KEY, init=start)
+        assert solution.result == eqg.Result.CONVERGED
+        np.testing.assert_allclose(solution.profile[0].action, hill, atol=1e-2)
+    else:
+        assert not eqg.measure_gap(game, start, KEY).within(jnp.array(1e-3))

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array
 
+from eqgames.core.checks import is_tracing
 from eqgames.core.lattice import scrambled
 from eqgames.core.overrides import honour, overridden_bases
+from eqgames.core.trees import replace
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.games.deviating import Vector, each_alone
@@ -20,6 +22,7 @@ from eqgames.games.scenarios import CHANCE, Factor, drawn, has_levels, listed, p
 from eqgames.strategies.families import ParticleFamily, first_strategies
 from eqgames.strategies.product import joined, parted, product_of
 from eqgames.strategies.spaces import AbstractSpace
+from eqgames.tracing.poles import may_have_poles
 from eqgames.tracing.rolling import rolled
 
 _LATTICE = 8192
@@ -118,7 +121,10 @@ class AbstractActionGame(AbstractGame):
         return _weighted_sum(weights.astype(payoffs.dtype)[:, None], payoffs)
 
     def _is_traced_apart(self) -> bool:
-        return len(self.spaces) == len(product_of(self.spaces).parts) <= _MOST_TRACED_APART
+        players = len(product_of(self.spaces).parts)
+        return len(self.spaces) == players and (
+            players <= _MOST_TRACED_APART or _has_own_poles(self)
+        )
 
     def deviation_utilities(
         self, profile: Profile, deviations: Profile, key: Key | None = None
@@ -176,12 +182,38 @@ class AbstractActionGame(AbstractGame):
         return lambda deviations: jnp.stack([utility(i, deviations) for i in range(len(profile))])
 
 
-@eqx.filter_jit  # So that the payoff is traced once, however many programs use it.
 def payoffs_at(game: AbstractActionGame, joint: Vector, key: Key | None) -> PerPlayer:
-    """The game's `joint_payoffs`, with any loop over many players rolled up."""
+    """The game's `joint_payoffs`. They are traced once, however many programs use them."""
+    return _rolled_payoffs(game, joint, key) if is_tracing() else game.joint_payoffs(joint, key)
+
+
+@eqx.filter_jit
+def _rolled_payoffs(game: AbstractActionGame, joint: Vector, key: Key | None) -> PerPlayer:
     if len(game.spaces) < _FEWEST_ROLLED:
         return game.joint_payoffs(joint, key)
     return rolled(game.joint_payoffs, joint, key)
+
+
+def payoff_program(game: AbstractActionGame) -> Any:
+    """The trace of `action_payoffs`."""
+    actions = tuple(jax.ShapeDtypeStruct(s.shape, jnp.result_type(float)) for s in game.spaces)
+    traced = eqx.filter_make_jaxpr(_action_payoffs)(game, actions)[0].jaxpr
+    return traced.eqns[-1].params["jaxpr"].jaxpr
+
+
+@eqx.filter_jit  # So that its trace is cached.
+def _action_payoffs(game: AbstractActionGame, actions: tuple[Array, ...]) -> tuple[Array, ...]:
+    return game.action_payoffs(actions, jr.key(0) if game.is_random() else None)
+
+
+def _has_own_poles(game: AbstractActionGame) -> bool:
+    """Whether the payoffs come apart, and one may have an infinite slope.
+
+    Computed together, that one would make the other players' gradients NaN.
+    """
+    program = payoff_program(game)
+    payoffs = list(program.outvars[-len(game.spaces) :])
+    return may_have_poles(program) and list(program.eqns[-1].outvars) != payoffs
 
 
 def alone(game: AbstractActionGame, joint: Vector, own: Vector, key: Key | None) -> PerPlayer:
@@ -189,6 +221,14 @@ def alone(game: AbstractActionGame, joint: Vector, own: Vector, key: Key | None)
     key = key if game.is_random() else None
     sizes = product_of(game.spaces).sizes
     return each_alone(lambda x: payoffs_at(game, x, key), sizes, joint, own)
+
+
+def alone_with_slopes(game: AbstractActionGame, joint: Vector, own: Vector) -> PerPlayer:
+    """`alone` in a game that takes no key, in a form that is safe to differentiate."""
+    if not _has_own_poles(game):
+        return alone(game, joint, own, None)
+    actions, deviations = parted(game.spaces, joint), enumerate(parted(game.spaces, own))
+    return jnp.stack([game.action_payoffs(replace(actions, i, x), None)[i] for i, x in deviations])
 
 
 def _support_sizes(strategies: Sequence[Any]) -> set[int | None]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
-from eqgames.games.actions import AbstractActionGame, alone, payoffs_at
+from eqgames.games.actions import AbstractActionGame, alone_with_slopes, payoffs_at
 from eqgames.games.deviating import Vector
 from eqgames.games.validation import template_of
 from eqgames.strategies.continuous import Particles, Point
@@ -74,4 +74,6 @@ class JointGame(AbstractActionGame):
     def against(
         self, profile: Profile, key: Key | None, batch_size: int | None = None
     ) -> Callable[[Profile], PerPlayer]:
-        return lambda deviations: alone(self, profile[0].action, deviations[0].action, key)
+        return lambda deviations: alone_with_slopes(
+            self.game, profile[0].action, deviations[0].action
+        )

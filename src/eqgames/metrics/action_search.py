@@ -5,27 +5,30 @@ All players search at once: a vector holds one action for each, and is scored fo
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from eqgames.core.lattice import even_sequence, shift_of
 from eqgames.core.types import Key, PerPlayer, Profile
-from eqgames.games.actions import AbstractActionGame
-from eqgames.metrics.action_scales import has_jumps, is_differentiable
+from eqgames.games.actions import AbstractActionGame, payoff_program
+from eqgames.metrics.action_scales import has_jumps, is_differentiable, scattered_actions
 from eqgames.metrics.brinks import brinks
 from eqgames.metrics.climber import Blocks, Climber, Vector
 from eqgames.strategies.continuous import AbstractContinuousStrategy, Point
 from eqgames.strategies.product import Product, joined, parted, product_of
+from eqgames.tracing.poles import may_have_poles
 
 Rows = Float[Array, "_ size"]
 
 _NEARBY, _MOST_MATCHES = 512, 256
 _BEST_STARTS, _OWN_STARTS, _SCATTERED_STARTS = 8, 32, 24
 _STARTS = _BEST_STARTS + _OWN_STARTS + _SCATTERED_STARTS
+_MOST_TO_SCREEN = 3
 _FIRST_STEP = 0.02  # In widths of the space.
 _DRAWS_TO_CLIMB, _DRAWS_ON_A_LATTICE = 512, 4096
 _DRAWS_TO_CHOOSE = 32_768
@@ -58,6 +61,18 @@ def values_and_gradients(
         return earned, pull_back(jnp.ones_like(earned))[0]
 
     return evaluate
+
+
+def has_slopes(game: AbstractActionGame, profile: Profile, key: Key) -> Bool[Array, ""]:
+    """False if a player with too many coordinates to screen mostly has NaN for a slope."""
+    space = product_of(game.spaces)
+    needy = space.sizes > _MOST_TO_SCREEN
+    if not (needy.any() and may_have_poles(payoff_program(game))):
+        return jnp.array(True)
+    evaluate = values_and_gradients(game, profile, key, _DRAWS_TO_CLIMB)
+    values, slopes = jax.vmap(evaluate)(scattered_actions(game.spaces)[:_SCATTERED_STARTS])
+    lost = jax.vmap(partial(Blocks(space.sizes).reduce, jnp.any))(jnp.isnan(slopes))
+    return ~(needy & ((lost & jnp.isfinite(values)).mean(axis=0) > 0.5)).any()
 
 
 def slopes_at_support(

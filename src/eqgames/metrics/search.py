@@ -13,7 +13,7 @@ from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.kinds import of_kind
 from eqgames.metrics.action_scales import is_sighted, payoff_ranges, reads_own_action
-from eqgames.metrics.action_search import best_actions, points
+from eqgames.metrics.action_search import best_actions, has_slopes, points
 from eqgames.metrics.action_stakes import action_stakes, joint_draws, unsampled_fines
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.gap import Gap
@@ -74,5 +74,7 @@ class SearchEstimator(AbstractEstimator):
         refuted = gain - 2 * errors > _CLEAR_GAIN * ranges
         rounding *= reads_own_action(fixed_game)
         stakes = action_stakes(fixed_game, played, best, keys[4])
-        informative = is_sighted(fixed_game) | refuted.any()
+        informative = (
+            is_sighted(fixed_game) & has_slopes(fixed_game, fixed, keys[4]) | refuted.any()
+        )
         return Gap(jnp.maximum(gain, 0), errors, informative, stakes=stakes, rounding=rounding)

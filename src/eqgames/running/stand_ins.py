@@ -80,6 +80,8 @@ class _InOwnTerms(eqx.Module):
 
 def _joint(written: AbstractGame, game: AbstractActionGame, request: Request) -> StandIn | None:
     is_plain = type(game).against is AbstractActionGame.against and not game.is_random()
+    pairs = zip(template_of(game), game.spaces, strict=True)
+    is_plain &= all(getattr(strategy, "space", None) == space for strategy, space in pairs)
     is_pure = all(map(_is_pure, request.profiles or ()))
     if not (is_plain and is_pure and type(request.estimator) is SearchEstimator):
         return None
