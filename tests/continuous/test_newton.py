@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import eqgames as eqg
+from benchmarks.smooth_games import GAMES
 from tests.continuous.exact import glicksberg_gross
 
 KEY = jr.key(0)
@@ -107,3 +108,9 @@ def test_the_derivative_of_a_polished_answer_is_that_of_the_equilibrium():
         return eqg.solve(game, key=KEY, steps=1).profile[0].action
 
     assert jax.grad(output)(0.2) == pytest.approx(-2 / 3, abs=1e-9)
+
+
+def test_polishing_does_not_overlook_a_player_with_tiny_payoffs(float32):
+    solution = eqg.solve(GAMES["inspection"](), key=KEY, trials=4, metrics=[])
+    assert (solution.result == eqg.Result.CONVERGED).all()
+    assert solution.gap.regrets[:, 0].max() < 1e-3 * 1.5e-5

@@ -14,12 +14,15 @@ from eqgames.core.control import branch, repeat
 from eqgames.core.trees import all_finite, float_dtype, select, stop_gradient, take
 from eqgames.core.types import Count, Index, Key, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
+from eqgames.games.kinds import default_for
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.judge import judge_of
+from eqgames.metrics.tolerance import Tolerance
 from eqgames.solvers.base import AbstractSolver, AbstractWrapper, Step
 
 _POLISHING = 0x9011  # Folded into the key, so that a profile is not scored on its own samples.
 _ROUNDINGS = 8
+_FAR_SMALLER = 16.0
 
 
 class PolishedState(eqx.Module):
@@ -131,13 +134,15 @@ class Polished(AbstractWrapper):
         )
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays)
         judge, fixed_game = judge_of(game, self.estimator), stop_gradient(game)
+        weights = _weights(fixed_game)
 
         def measure(arrays: Profile) -> tuple[Scalar, Scalar]:
             profile = eqx.combine(arrays, stop_gradient(rest[0]))
             gap = judge.measure(fixed_game, profile, key)
             # With rounding, or a profile deep in a fine would look perfect.
-            rounding = gap.rounding.sum()
-            score = gap.exploitability + 2 * gap.standard_error + rounding
+            rounding = (weights * gap.rounding).sum()
+            error = jnp.linalg.norm(weights * gap.standard_errors)
+            score = (weights * gap.regrets).sum() + 2 * error + rounding
             usable = gap.informative & all_finite(profile) & ~jnp.isnan(score)
             return jnp.where(usable, score, jnp.inf).astype(state.score.dtype), rounding
 
@@ -165,3 +170,12 @@ class Polished(AbstractWrapper):
     def stats(self, game: AbstractGame, profile: Profile, state: Tree) -> dict[str, Array]:
         """The solver's, and `"polisher"`: whose answer is best, from 1; 0 for the solver's own."""
         return super().stats(game, profile, state) | {"polisher": state.source}
+
+
+def _weights(game: AbstractGame) -> Array | float:
+    """1 for each player; more for one whose payoffs are so small that the others' hide them."""
+    tol = default_for(game, "tol")
+    if not isinstance(tol, Tolerance) or tol.most is None:
+        return 1.0
+    powers = jnp.floor(jnp.log(tol.most.max() / tol.most) / jnp.log(_FAR_SMALLER))
+    return _FAR_SMALLER ** jnp.nan_to_num(powers, posinf=0)
