@@ -14,7 +14,7 @@ from eqgames.responders import function
 from eqgames.running import compiling, stepping
 from eqgames.tracing.lane_rules import RULES
 
-ROUNDS = 15
+ROUNDS = 9
 OTHERS = {
     "trials last": lambda: mock.patch.object(stepping, "TRIALS_TO_FILL_LANES", 10**9),
     "less unrolling": lambda: mock.patch.object(compiling, "_MOST_TRIALS_UNROLLED", 0),
@@ -27,7 +27,12 @@ CASES = {
     ("shapley", "BRE", 64, 3000): ["broadcasts"],
     ("shapley", "BRE", 16, 5000): ["flat exponentials", "less unrolling"],
     ("random 20×20×20", "BRE", 64, 400): ["products"],
-    ("kuhn3", "BRF", 64, 500): ["small matrices", "Adam's quotients", "updating in place"],
+    ("kuhn3", "BRF", 64, 500): [
+        "small matrices",
+        "Adam's quotients",
+        "updating in place",
+        "by axis",
+    ],
     ("kuhn3", "BRE", 64, 300): [
         *("trials last", "overrunning", "hidden reductions", "elementwise"),
         *("gathers", "scatters"),

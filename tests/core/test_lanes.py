@@ -98,8 +98,7 @@ def test_the_main_methods_need_no_operation_that_lacks_a_rule(method, monkeypatc
     solver = eqg.Discrete(eqg.get_dynamics(method), optax.adam(1e-3))
     game = eqg.shapley() if method == "BRF" else eqg.kuhn_poker()
     jax.eval_shape(lambda key: eqg.solve(game, solver, key=key, trials=8).profile, jr.key(0))
-    cheap = "concatenate pad random_fold_in reduce_and reshape slice split squeeze stack transpose"
-    assert lacking <= {*cheap.split(), "unstack"}
+    assert lacking <= {"pad", "random_fold_in", "reshape", "slice", "transpose"}  # All cheap.
 
 
 def test_a_few_trials_give_one_answer_as_the_outermost_program_and_inside_another():

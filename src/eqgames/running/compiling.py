@@ -11,7 +11,6 @@ import jax
 from eqgames.core.checks import is_traced, is_tracing
 from eqgames.core.types import Tree
 from eqgames.games.base import AbstractGame
-from eqgames.games.finite import AbstractFiniteGame
 from eqgames.running.stepping import fills_lanes
 from eqgames.solvers.base import AbstractSolver
 from eqgames.tracing.packing import call_packed
@@ -70,6 +69,4 @@ def compiler_for(
         return quick_compiler(is_light=False)
     if fills_lanes(game, trials) and trials <= _MOST_TRIALS_UNROLLED:
         return _caller(xla_backend_optimization_level=2)
-    if not isinstance(game.unwrapped(), AbstractFiniteGame):  # Only lanes gain from those passes.
-        return _caller(xla_backend_optimization_level=2, xla_llvm_disable_expensive_passes=True)
     return operator.call

@@ -16,6 +16,9 @@ from jax.extend.core import Literal
 _ELEMENTWISE = """abs add add_any and convert_element_type copy div eq exp ge gt integer_pow
     is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or pow rsqrt select_n
     sign sqrt square stop_gradient sub tanh""".split()  # noqa: SIM905
+# These name the axes that they act on, and so pass over one more at the end.
+_BY_AXIS = """argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split
+    squeeze stack unstack""".split()  # noqa: SIM905
 _REDUCERS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -np.inf)}
 _MOST_LANES_UNROLLED = 32
 _MOST_WEIGHTS = 4096
@@ -44,6 +47,10 @@ def widen(operand: Operand, lanes: int, shape: tuple[int, ...] | None = None) ->
 def _elementwise(equation: Any, operands: list[Operand], lanes: int) -> Any:
     shape = equation.outvars[0].aval.shape
     return equation.primitive.bind(*(widen(x, lanes, shape) for x in operands), **equation.params)
+
+
+def _by_axis(equation: Any, operands: list[Operand], lanes: int) -> Any:
+    return equation.primitive.bind(*(widen(x, lanes) for x in operands), **equation.params)
 
 
 def _broadcast(equation: Any, operands: list[Operand], lanes: int) -> Any:
@@ -175,6 +182,7 @@ RULES = {
     "flat exponentials": (["exp"], _flat_exp),
     "hidden reductions": (_REDUCERS, _reduction),
     "elementwise": (_ELEMENTWISE, _elementwise),
+    "by axis": (_BY_AXIS, _by_axis),
     "broadcasts": (["broadcast_in_dim"], _broadcast),
     "gathers": (["gather"], _gather),
     "scatters": (["scatter-add"], _scatter),
