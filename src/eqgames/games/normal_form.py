@@ -1,6 +1,7 @@
 """Games given by a table of payoffs."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -130,19 +131,21 @@ class NormalFormGame(AbstractFiniteGame):
         return against(self.scaled_tables(units), plans)
 
     def differences(self, plans: tuple[Array, ...]) -> Differences:
-        def of_likeliest_action(tables: Array) -> Array:
-            rows = [jnp.take(x, plans[i].argmax()[None], axis=i) for i, x in enumerate(tables)]
-            return jnp.stack([jnp.broadcast_to(row, tables.shape[1:]) for row in rows])
+        def beside_likeliest_action(player: int) -> Array:
+            row = partial(jnp.take, indices=plans[player].argmax()[None], axis=player + 1)
+            return less(self.payoffs, self._residue, row)[player]
 
-        signed = less(self.payoffs, self._residue, of_likeliest_action)
-        forbidden = (self.payoffs == -jnp.inf).astype(signed.dtype)
-        return Differences(*(against(x, plans) for x in (signed, jnp.abs(signed), forbidden)))
+        # Kept apart, since under `vmap` each trial has its own.
+        signed = list(map(beside_likeliest_action, range(len(plans))))
+        forbidden = (self.payoffs == -jnp.inf).astype(self.payoffs.dtype)
+        parts = signed, list(map(jnp.abs, signed)), forbidden
+        return Differences(*(against(tables, plans) for tables in parts))
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return (("", self.action_names[player]),)
 
 
-def against(tables: Array, plans: tuple[Array, ...]) -> tuple[Array, ...]:
+def against(tables: Array | list[Array], plans: tuple[Array, ...]) -> tuple[Array, ...]:
     """What each action earns from its player's table, against the others' plans."""
 
     def against_others(player: int) -> Array:

@@ -20,8 +20,11 @@ _MOST_TRIALS_UNROLLED = 48
 _FEW_STEPS = 10
 _FEWEST_TO_PACK = 12
 _QUICKLY: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
-if jax.__version__.startswith("0.10."):  # Later versions abort on it.
-    _QUICKLY["xla_cpu_use_fusion_emitters"] = False
+_IN_LANES: dict[str, Any] = {}
+if jax.__version__.startswith("0.10."):
+    _QUICKLY["xla_cpu_use_fusion_emitters"] = False  # Later versions abort on it.
+else:  # They make one kernel of a whole loop over steps, which runs at half the speed.
+    _IN_LANES["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
 
 
 @cache
@@ -68,5 +71,5 @@ def compiler_for(
     if solver.check_interval() <= _FEW_STEPS:  # Its steps are long and few.
         return quick_compiler(is_light=False)
     if fills_lanes(game, trials) and trials <= _MOST_TRIALS_UNROLLED:
-        return _caller(xla_backend_optimization_level=2)
-    return operator.call
+        return _caller(**_IN_LANES, xla_backend_optimization_level=2)
+    return _caller(**_IN_LANES) if _IN_LANES and fills_lanes(game, trials) else operator.call
