@@ -196,7 +196,7 @@ def _rolled_payoffs(game: AbstractActionGame, joint: Vector, key: Key | None) ->
 
 def payoff_program(game: AbstractActionGame) -> Any:
     """The trace of `action_payoffs`."""
-    actions = tuple(jax.ShapeDtypeStruct(s.shape, jnp.result_type(float)) for s in game.spaces)
+    actions: Any = tuple(jax.ShapeDtypeStruct(s.shape, jnp.result_type(float)) for s in game.spaces)
     traced = eqx.filter_make_jaxpr(_action_payoffs)(game, actions)[0].jaxpr
     return traced.eqns[-1].params["jaxpr"].jaxpr
 

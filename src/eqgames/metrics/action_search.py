@@ -72,7 +72,7 @@ def has_slopes(game: AbstractActionGame, profile: Profile, key: Key) -> Bool[Arr
     evaluate = values_and_gradients(game, profile, key, _DRAWS_TO_CLIMB)
     values, slopes = jax.vmap(evaluate)(scattered_actions(game.spaces)[:_SCATTERED_STARTS])
     lost = jax.vmap(partial(Blocks(space.sizes).reduce, jnp.any))(jnp.isnan(slopes))
-    return ~(needy & ((lost & jnp.isfinite(values)).mean(axis=0) > 0.5)).any()
+    return ~jnp.any(((lost & jnp.isfinite(values)).mean(axis=0) > 0.5) & needy)
 
 
 def slopes_at_support(

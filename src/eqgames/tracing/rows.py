@@ -62,9 +62,9 @@ class Stacking(NamedTuple):
     def packed(self, places: Sequence[Place], likes: Sequence[Any]) -> list[Any]:
         """One array for each group."""
         return [
-            stacked([places[i] for i in group], likes[group[0]].dtype)
+            stacked([places[i] for i in group], likes[min(group)].dtype)
             if len(group) > 1
-            else places[group[0]].value()
+            else places[min(group)].value()
             for group in self.groups
         ]
 
