@@ -7,7 +7,7 @@ import numpy as np
 
 import eqgames as eqg
 from eqgames.core.names import named_arrays
-from eqgames.storage.migrations import ADDED
+from eqgames.storage.migrations import ADDED, DROPPED
 from tests.runs.make_format_1 import FOLDER, array_names, solve
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -36,4 +36,4 @@ def test_the_checkpoint_is_recognised_and_goes_on(tmp_path):
 def test_strategies_and_solver_states_keep_their_stored_names():
     for method, names in array_names(EXPECTED["methods"]).items():
         kept = [name for name in names if not name.endswith(ADDED)]
-        assert kept == EXPECTED["names"][method]
+        assert kept == [name for name in EXPECTED["names"][method] if DROPPED not in name]

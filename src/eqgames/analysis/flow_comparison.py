@@ -29,7 +29,7 @@ class FlowComparison(eqx.Module):
     time: Float[Array, "*records"]
     """The time at each record."""
     distance: Float[Array, "*records"]
-    """The Euclidean distance between the trained leaves; NaN where a failure left one behind."""
+    """The Euclidean distance between the trained leaves; NaN if one failed, or time is unknown."""
 
 
 class InStep(AbstractSolver):
@@ -46,7 +46,7 @@ class InStep(AbstractSolver):
     ) -> Step:
         flow_state, pace_profile, pace_state = state
         paced = self.pace.step(game, pace_profile, pace_state, index, key)
-        flow = eqx.tree_at(lambda flow: flow.dt, self.flow, paced.elapsed)
+        flow = eqx.tree_at(lambda flow: flow.dt, self.flow, jnp.nan_to_num(paced.elapsed))
         step = flow.step(game, profile, flow_state, index, key)
         state = (step.state, paced.profile, paced.state)
         return Step(step.profile, state, paced.elapsed, step.result)
@@ -68,7 +68,8 @@ def compare_with_flow(
 
     The flow keeps the solver's time, learning-rate schedules included. Both start with the same
     responder and see the same samples of a stochastic game. Only plain steps (`optax.sgd`)
-    approach the flow as they shrink. Other arguments are those of `solve`.
+    approach the flow as they shrink. If the solver's time is unknown, times and distances are
+    NaN. Other arguments are those of `solve`.
 
     Args:
         game: The game.
@@ -111,5 +112,5 @@ def _compare(discrete: Solution, flow: Solution) -> FlowComparison:
 
     squares = jax.tree.map(squared, *(trained(history["profile"]) for history in histories))
     distance = jnp.sqrt(sum(jax.tree.leaves(squares)))
-    in_step = discrete.history.steps == flow.history.steps
+    in_step = (discrete.history.steps == flow.history.steps) & ~jnp.isnan(time)
     return FlowComparison(discrete, flow, time, jnp.where(in_step, distance, jnp.nan))

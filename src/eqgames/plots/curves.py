@@ -88,7 +88,7 @@ def distance_to_flow(
     for name, pair in by_name("comparisons", comparisons).items():
         distance = recorded(pair.discrete, pair.distance)
         time = recorded(pair.discrete, pair.time).max(axis=0)
-        curves[name] = _Curve(time, distance, np.isnan(distance[:, -1]))
+        curves[name] = _Curve(_known(time), distance, np.isnan(distance[:, -1]))
     ax = axes(ax)
     for name, look in styles(curves).items():
         _draw(ax, name, curves[name], look, len(curves))
@@ -145,7 +145,16 @@ def _curve(solution: Solution, metric: str, against: str) -> _Curve:
     ended = diverged[:, None] & (steps == steps[:, -1:])
     ended[:, 0] = False
     x = recorded(solution, getattr(solution.history, against)).max(axis=0)
-    return _Curve(x, np.where(ended, np.nan, values), diverged)
+    return _Curve(_known(x), np.where(ended, np.nan, values), diverged)
+
+
+def _known(time: np.ndarray) -> np.ndarray:
+    if np.isnan(time).any():
+        raise ValueError(
+            "A run's time is unknown, as its optimiser hides the learning rate. "
+            'State it with `Discrete(..., step_size=...)`, or plot against "steps".'
+        )
+    return time
 
 
 def _draw(ax: Axes, name: str, curve: _Curve, look: dict, curves: int) -> None:

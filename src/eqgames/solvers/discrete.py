@@ -1,20 +1,35 @@
 """Discrete time: one step is one Optax update."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 
-from eqgames.core.checks import checked
+from eqgames.core.checks import checked, hyperparameter
 from eqgames.core.trees import trained
-from eqgames.core.types import Index, Key, Profile, Tree
+from eqgames.core.types import Index, Key, Number, PerPlayer, Profile, Tree
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, Step
-from eqgames.solvers.optimizers import Clock, Optimizer, ascend
+from eqgames.solvers.optimizers import (
+    Clock,
+    ascend,
+    learning_rates,
+    mean_rate,
+    per_player,
+    unreadable_part,
+    was_skipped,
+)
+from eqgames.solvers.rates import Optimizer
 from eqgames.strategies.base import project
 from eqgames.tracing.closures import ByValue
+
+Optimizers = Optimizer | optax.MultiSteps | Sequence[Optimizer | optax.MultiSteps]
+StepSize = Number | Callable[..., Any]
 
 
 class DiscreteState(eqx.Module):
@@ -25,18 +40,27 @@ class DiscreteState(eqx.Module):
     profile_optimizers: tuple[Tree, ...]
     learned_optimizers: tuple[Tree, ...]
     clocks: tuple[Clock, ...]
+    """Empty where the step sizes are read from the optimisers."""
 
 
 class Discrete(AbstractSolver):
     r"""Steps a dynamics with an Optax optimiser; `optax.sgd(η)` gives $x + \eta \dot x$.
 
     Each step advances the time axis by the learning rate; by the mean, if players have their own.
+    If the optimiser hides its rate, a warning says so, and times are NaN until you give
+    `step_size`.
 
     Args:
         dynamics: The method.
         optimizer: One optimiser, or a list with one for each player.
         responder_optimizer: For what the responder learns, if not `optimizer`. A list needs
             a responder that learns one thing for each player, as an ensemble does.
+        step_size: The time that a step covers, if not the learning rate: a number or a schedule,
+            or a list with one for each player. OP's correction and any memory of the dynamics
+            use it too. It does not scale the optimiser's updates.
+
+    Raises:
+        ValueError: If an optimiser needs the value of a loss, as a line search does.
 
     Example:
         ```python
@@ -49,20 +73,35 @@ class Discrete(AbstractSolver):
     dynamics: AbstractDynamics
     _optimizer: ByValue = eqx.field(static=True)
     _responder_optimizer: ByValue = eqx.field(static=True)
+    _step_size: ByValue = eqx.field(static=True)
+    """Plain steps of the stated size, or None."""
+    _hides_rate: bool = eqx.field(static=True)
 
     @checked
     def __init__(
         self,
         dynamics: AbstractDynamics,
-        optimizer: Optimizer | Sequence[Optimizer],
+        optimizer: Optimizers,
         *,
-        responder_optimizer: Optimizer | Sequence[Optimizer] | None = None,
+        responder_optimizer: Optimizers | None = None,
+        step_size: StepSize | Sequence[StepSize] | None = None,
     ) -> None:
-        self.dynamics = dynamics
-        self._optimizer = ByValue(optimizer)
-        self._responder_optimizer = ByValue(
-            optimizer if responder_optimizer is None else responder_optimizer
+        players = _transformations(optimizer)
+        responders = (
+            players if responder_optimizer is None else _transformations(responder_optimizer)
         )
+        hidden, _ = (_unreadable_parts(each) for each in (players, responders))
+        self.dynamics = dynamics
+        self._optimizer, self._responder_optimizer = ByValue(players), ByValue(responders)
+        self._step_size = ByValue(None if step_size is None else _plain_steps(step_size))
+        self._hides_rate = bool(hidden) and step_size is None
+        if self._hides_rate:
+            warnings.warn(
+                f"The learning rate cannot be read from {hidden[0]} in `optimizer`, so times are "
+                "NaN, and a dynamics that needs the step size, such as OP, gets a guess. "
+                "State it: `Discrete(..., step_size=...)`.",
+                stacklevel=2,
+            )
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> DiscreteState:
         variables = self.dynamics.init(game, profile, key)
@@ -75,19 +114,15 @@ class Discrete(AbstractSolver):
             variables.memory,
             tuple(optimizer.init(trained(part)) for optimizer, part in players),
             tuple(optimizer.init(trained(part)) for optimizer, part in responders),
-            tuple(Clock.start(optimizer, part) for optimizer, part in players),
+            tuple(Clock.start(optimizer, part) for optimizer, part in self._clocked(profile)),
         )
 
     def step(
         self, game: AbstractGame, profile: Profile, state: DiscreteState, index: Index, key: Key
     ) -> Step:
-        players = _share_out("optimizer", self._optimizer.value, profile)
-        ticks = [c.tick(optimizer) for c, (optimizer, _) in zip(state.clocks, players, strict=True)]
-        sizes = jnp.stack([size for size, _ in ticks])
+        sizes, clocks = self._sizes(profile, state)
         variables = Variables(profile, state.learned, state.memory)
-        direction, result = self.dynamics.direction(
-            game, variables, key, jnp.broadcast_to(sizes, (len(profile),))
-        )
+        direction, result = self.dynamics.direction(game, variables, key, sizes)
         profile, profile_states = _update(
             self._optimizer.value, profile, direction.profile, state.profile_optimizers
         )
@@ -97,12 +132,51 @@ class Discrete(AbstractSolver):
             direction.learned,
             state.learned_optimizers,
         )
-        clocks = tuple(clock for _, clock in ticks)
         state = DiscreteState(learned, direction.memory, profile_states, learned_states, clocks)
-        return Step(profile, state, sizes.mean(), result)
+        skipped = per_player([was_skipped(each) for each in profile_states], profile)
+        elapsed = jnp.nan if self._hides_rate else (sizes * (1 - skipped)).mean()
+        return Step(profile, state, elapsed, result)
+
+    def _clocked(self, profile: Profile) -> list[tuple[Optimizer, Tree]]:
+        """The optimisers whose copies give the step sizes, if those are not read."""
+        if self._step_size.value is not None:
+            return _share_out("step_size", self._step_size.value, profile)
+        return _share_out("optimizer", self._optimizer.value, profile) if self._hides_rate else []
+
+    def _sizes(self, profile: Profile, state: DiscreteState) -> tuple[PerPlayer, tuple[Clock, ...]]:
+        if clocked := self._clocked(profile):
+            ticks = [c.tick(each) for c, (each, _) in zip(state.clocks, clocked, strict=True)]
+            return per_player([size for size, _ in ticks], profile), tuple(c for _, c in ticks)
+        optimizers, states = self._optimizer.value, state.profile_optimizers
+        if isinstance(optimizers, Optimizer):
+            rates = learning_rates(optimizers, profile, states[0])
+            if len(set(map(id, jax.tree.leaves(rates)))) == 1:  # Players who never move keep time.
+                return per_player([mean_rate(rates, profile)], profile), ()
+        else:
+            rates = map(learning_rates, optimizers, profile, states)
+        return per_player(list(map(mean_rate, rates, profile)), profile), ()
 
     def may_overrun(self) -> bool:
         return type(self) is Discrete  # A subclass may read its state.
+
+
+def _transformations(given: Any) -> Any:
+    if isinstance(given, optax.MultiSteps):
+        return given.gradient_transformation()
+    return given if isinstance(given, Optimizer) else list(map(_transformations, given))
+
+
+def _unreadable_parts(optimizers: Any) -> list[str]:
+    each = [optimizers] if isinstance(optimizers, Optimizer) else optimizers
+    return [name for name in map(unreadable_part, each) if name]
+
+
+def _plain_steps(size: Any) -> Any:
+    if isinstance(size, Sequence):
+        return list(map(_plain_steps, size))
+    if not callable(size):
+        hyperparameter("step_size", size, sign="non-negative")
+    return optax.sgd(cast(optax.ScalarOrSchedule, size))
 
 
 def _share_out(name: str, optimizers: Tree, tree: Tree) -> list[tuple[Optimizer, Tree]]:
@@ -117,7 +191,8 @@ def _share_out(name: str, optimizers: Tree, tree: Tree) -> list[tuple[Optimizer,
             "a single optimiser."
         )
     if len(optimizers) != len(tree):
-        raise ValueError(f"`{name}` lists {len(optimizers)} optimisers for {len(tree)} players.")
+        kind = "sizes" if name == "step_size" else "optimisers"
+        raise ValueError(f"`{name}` lists {len(optimizers)} {kind} for {len(tree)} players.")
     return list(zip(optimizers, tree, strict=True))
 
 

@@ -1,22 +1,30 @@
-"""Driving Optax optimisers along a direction, and reading their step size."""
+"""Driving Optax optimisers along a direction, and the size of their steps."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array
 
 from eqgames.core.trees import float_dtype, scale, trained
-from eqgames.core.types import Scalar, Tree
-
-Optimizer = optax.GradientTransformation
+from eqgames.core.types import PerPlayer, Profile, Scalar, Tree
+from eqgames.solvers.rates import Optimizer, UnreadableRate, reader_of
 
 
 def ascend(optimizer: Optimizer, tree: Tree, direction: Tree, state: Tree) -> tuple[Tree, Tree]:
     """One update of `tree` along `direction`, and the optimiser's next state."""
     parameters = trained(tree)
     updates, new_state = optimizer.update(scale(direction, -1), state, parameters)
+    for update, leaf in zip(*map(jax.tree.leaves, (updates, parameters)), strict=False):
+        if update.shape != leaf.shape:
+            raise ValueError(
+                f"The optimiser turns an array of shape {leaf.shape} into {update.shape}, as an "
+                "array of learning rates does unless it has one for each entry. For a rate for "
+                "each player, give a list of optimisers; to sweep rates, use `jax.vmap`."
+            )
     moved = optax.apply_updates(parameters, updates)
     # A float64 learning rate must not widen a float32 state: the loop needs fixed dtypes.
     new_state = jax.tree.map(
@@ -27,11 +35,53 @@ def ascend(optimizer: Optimizer, tree: Tree, direction: Tree, state: Tree) -> tu
     return eqx.combine(moved, tree), new_state
 
 
-class Clock(eqx.Module):
-    """Reads an optimiser's step size, which Optax does not expose.
+def unreadable_part(optimizer: Optimizer) -> str | None:
+    """The name of a part that hides the learning rate, if there is one."""
+    try:
+        reader_of(optimizer)
+    except UnreadableRate as error:
+        return str(error)
+    return None
 
-    It feeds a second copy of the optimiser a constant unit direction and sees how far that moves.
-    For SGD and Adam this is the learning rate, schedule included.
+
+def learning_rates(optimizer: Optimizer, tree: Tree, state: Tree) -> Tree:
+    """The rate of the coming step at each trained leaf, with the sign of an update."""
+    parameters = trained(tree)
+    return reader_of(optimizer)(jax.tree.map(lambda _: 1.0, parameters), state, parameters)
+
+
+def mean_rate(rates: Tree, strategy: Tree) -> Any:
+    """One step size from `learning_rates`: the mean over the entries that are not frozen."""
+    leaves = jax.tree.leaves(rates)
+    if len(set(map(id, leaves))) == 1 and not jnp.ndim(leaves[0]):
+        return -leaves[0]
+    total = moving = 0.0
+    for rate, leaf in zip(leaves, jax.tree.leaves(trained(strategy)), strict=True):
+        copies = leaf.size / max(math.prod(jnp.shape(rate)), 1)
+        total, moving = total + copies * jnp.sum(rate), moving + copies * jnp.sum(rate != 0)
+    return -total / jnp.maximum(moving, 1)
+
+
+def was_skipped(state: Tree) -> Any:
+    """Whether `apply_if_finite` or `MultiSteps` threw away the gradient that led to this state."""
+    skipped = False
+    for path, flag in jax.tree.leaves_with_path(state):
+        name = jax.tree_util.keystr(path[-1:], simple=True)
+        if name in ("last_finite", "should_skip"):
+            skipped |= flag if name == "should_skip" else ~flag
+    return skipped
+
+
+def per_player(sizes: list[Any], profile: Profile) -> PerPlayer:
+    """One step size for each player, from one for each or one for all."""
+    stacked = jnp.stack([jnp.asarray(size, float_dtype(profile)) for size in sizes])
+    return jnp.broadcast_to(stacked, (len(profile),))
+
+
+class Clock(eqx.Module):
+    """Feeds a copy of an optimiser a constant unit direction, and sees how far that moves.
+
+    For plain steps this is the learning rate, schedule included. For others it is a guess.
     """
 
     origin: Tree
@@ -41,16 +91,19 @@ class Clock(eqx.Module):
     def start(optimizer: Optimizer, tree: Tree) -> "Clock":
         """A clock for `optimizer` as it trains `tree`."""
         origin: Any = jnp.zeros((), float_dtype(tree))
-        try:
-            jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), origin)
-        except (ValueError, TypeError, AttributeError, KeyError, IndexError):
-            # The optimiser treats leaves by their place in the tree, so give it a small twin.
-            origin = jax.tree.map(lambda x: jnp.zeros((1,) * x.ndim, x.dtype), trained(tree))
-        return Clock(origin, optimizer.init(origin))
+        small = jax.tree.map(lambda x: jnp.zeros((1,) * x.ndim, x.dtype), trained(tree))
+        # The optimiser may treat leaves by their place in the tree, or by their shape.
+        for twin in (origin, small):
+            try:
+                jax.eval_shape(lambda x: ascend(optimizer, x, x, optimizer.init(x)), twin)
+            except (ValueError, TypeError, AttributeError, KeyError, IndexError):
+                continue
+            return Clock(twin, optimizer.init(twin))
+        return Clock(trained(tree), optimizer.init(trained(tree)))
 
     def tick(self, optimizer: Optimizer) -> tuple[Scalar, "Clock"]:
         """The size of the coming step, and the clock after it."""
         origin = jax.tree.map(jnp.zeros_like, self.origin)
         moved, state = ascend(optimizer, origin, jax.tree.map(jnp.ones_like, origin), self.state)
-        sizes = jnp.stack([leaf.reshape(()) for leaf in jax.tree.leaves(moved)])
+        sizes: Array = jnp.stack([leaf.max() for leaf in jax.tree.leaves(moved)])
         return sizes.max(), Clock(self.origin, state)

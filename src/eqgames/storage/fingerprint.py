@@ -22,7 +22,7 @@ from eqgames.core.frozen import Frozen
 from eqgames.core.names import named_arrays
 from eqgames.core.types import Key, Profile, Tree
 from eqgames.games.base import AbstractGame
-from eqgames.storage.probes import agree, read_array, read_game, read_optimizer
+from eqgames.storage.probes import agree, read_array, read_game, read_optimizer, read_places
 from eqgames.tracing.closures import ByValue
 
 Fingerprint = dict[str, dict[str, Any]]
@@ -63,7 +63,7 @@ def fingerprint(
 
     @functools.cache
     def probe(optimizer: ByValue) -> Any:
-        return read_optimizer(optimizer.value, template)
+        return read_optimizer(optimizer.value, template), read_places(optimizer.value, template)
 
     # Utilities speak for the rest of a game, so that its names and classes are free to change.
     arrays = {name: x for name, x in _entries(game, "", probe) if isinstance(x, dict)}
@@ -101,7 +101,7 @@ def difference(old: Fingerprint, new: Fingerprint) -> str | None:
             readings = [isinstance(value, dict) for value in (then, now)]
             if agree(then, now) if all(readings) else then == now:
                 continue
-            if name.endswith("optimizer"):
+            if name.removesuffix(" by place").endswith("optimizer"):
                 return f"{phrase} (the optimiser or its learning rate differs)"
             if any(readings):
                 return f"{phrase} (it differs in `{name}`)"
@@ -114,7 +114,7 @@ def _entries(node: Any, name: str, probe: Callable[[ByValue], Any]) -> Iterator[
     if isinstance(node, ByValue):
         yield from _entries(node.value, name, probe)
     elif _is_optimizer(node):
-        yield name, probe(ByValue(node))
+        yield from zip((name, f"{name} by place"), probe(ByValue(node)), strict=True)
     elif isinstance(node, Frozen) or eqx.is_array(node):
         yield name, read_array(node.array if isinstance(node, Frozen) else node)
     elif isinstance(node, float):  # It may be the rounded result of a computation.

@@ -6,6 +6,7 @@ a new name instead.
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -25,6 +26,7 @@ Reading = dict[str, list[float]]
 """Numbers under `"near"`, and under `"within"` how far rounding may move each."""
 
 _BLOCK = 2**20
+_MOST_ENTRIES = 2**14
 # From 0 to 2**30, at most 8% apart, so that a schedule shows its whole course.
 _COUNTS = np.unique(np.concatenate([[0], np.floor(2 ** (np.arange(271) / 9))])).astype(np.int32)
 _GRADIENT_SIZES = (1e-8, 1e-3, 1.0, 1e3)
@@ -125,7 +127,29 @@ def read_optimizer(optimizer: Any, template: Profile) -> Reading | None:
     return None
 
 
-def _moves(optimizer: Any, ones: Tree) -> Array:
+def read_places(optimizer: Any, template: Profile) -> Reading | None:
+    """Like `read_optimizer`, with a weight on each entry, so that it shows who gets which rate."""
+    shapes = eqx.filter(template, _is_trained_shape)
+    is_large = sum(leaf.size for leaf in jax.tree.leaves(shapes)) > _MOST_ENTRIES
+    for like in (shapes, *shapes):
+        ones = jax.tree.map(lambda x: np.ones((1,) * x.ndim if is_large else x.shape), like)
+        refusals = contextlib.suppress(ValueError, TypeError, AttributeError, LookupError)
+        with refusals, jax.enable_x64(True):
+            moves = np.abs(np.asarray(jax.jit(lambda x: _moves(optimizer, x, _weighted))(ones)))
+            return _reading(moves.sum(axis=1), 1e-6 * moves.sum(axis=1))
+    return None
+
+
+def _weighted(updates: Tree) -> Array:
+    flat = jnp.concatenate([x.ravel() for _, x in sorted(named_arrays(updates).items())])
+    return flat @ (_scatter(0, flat.size) + 1)
+
+
+def _summed(updates: Tree) -> Array:
+    return jnp.stack([leaf.sum() for leaf in jax.tree.leaves(updates)]).sum()
+
+
+def _moves(optimizer: Any, ones: Tree, total: Callable[[Tree], Array] = _summed) -> Array:
     """The summed update for each size of gradient and each of `_COUNTS`."""
 
     def run(size: Array) -> Array:
@@ -138,7 +162,7 @@ def _moves(optimizer: Any, ones: Tree) -> Array:
             )
             updates, new = optimizer.update(scale(ones, size * gradient), state, parameters)
             new = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.asarray(b).dtype), new, state)
-            return new, jnp.stack([leaf.sum() for leaf in jax.tree.leaves(updates)]).sum()
+            return new, total(updates)
 
         inputs = jnp.asarray(_COUNTS), jnp.asarray(_scatter(0, len(_COUNTS)))
         return jax.lax.scan(step, optimizer.init(parameters), inputs)[1]

@@ -46,6 +46,8 @@ def _signature(item: Any, depth: int = 0) -> Hashable:
             return dict, each(item.items())
         if isinstance(item, functools.partial):
             return functools.partial, each((item.func, item.args, item.keywords))
+        if isinstance(item, types.MethodType) and str(item.__module__).startswith("optax."):
+            return item.__func__, each(vars(item.__self__).items())
         # A user's function may read globals that have changed since, so only Optax's are opened.
         if isinstance(item, types.FunctionType) and str(item.__module__).startswith("optax."):
             return item.__code__, each(
