@@ -18,13 +18,8 @@ from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, KeptAfterFailure, Step
 from eqgames.solvers.flow import Flow, feasible
-from eqgames.solvers.step_sizes import (
-    Adaptive,
-    Controller,
-    can_stall,
-    default_controller,
-    resumed,
-)
+from eqgames.solvers.integrators import check_adjoint, check_solver, controller_for
+from eqgames.solvers.step_sizes import Adaptive, Controller, default_controller, resumed
 
 _MAX_STEPS = 4096
 _MOST_BY_DEFAULT = 10_000_000
@@ -53,7 +48,8 @@ class Continuous(AbstractSolver):
     Args:
         dynamics: The method.
         dt: The time that one step covers.
-        solver: Any Diffrax solver. One with no error estimate takes fixed steps.
+        solver: A Diffrax solver for an ODE in one term. With no error estimate, steps are fixed.
+            One of order 1 or 2 gets a tolerance of 1e-6.
         stepsize_controller: Any Diffrax controller. It sees times from 0 to `dt`. If the field
             jumps, an adaptive one needs a `dtmin`.
         dt0: The size of fixed steps, or of the first adaptive one; `dt` if you choose the solver
@@ -62,6 +58,9 @@ class Continuous(AbstractSolver):
             `INTEGRATION_FAILED`. The default is 4,096, or as many as fixed steps need.
         adjoint: How Diffrax differentiates. The default suits `jax.grad`; `jax.jvp` needs
             `diffrax.ForwardMode()`.
+
+    Raises:
+        ValueError: If the solver, the controller or the adjoint cannot follow this flow.
 
     Example:
         ```python
@@ -98,8 +97,11 @@ class Continuous(AbstractSolver):
         self.dt0 = None if dt0 is None else hyperparameter("dt0", dt0, sign="positive")
         self._subdivides = dynamics.jumps() and solver is None and stepsize_controller is None
         self.solver = solver or (diffrax.Euler() if self._subdivides else diffrax.Tsit5())
-        self.stepsize_controller = _controller(dynamics, self.solver, stepsize_controller)
         self.adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint()
+        check_solver(self.solver)
+        check_adjoint(self.adjoint)
+        jumps = dynamics.jumps()
+        self.stepsize_controller = controller_for(self.solver, stepsize_controller, dt, jumps)
 
         needed = 1
         fixed = isinstance(self.stepsize_controller, diffrax.ConstantStepSize)
@@ -141,15 +143,21 @@ class Continuous(AbstractSolver):
             return _with_alarm(stretch * ravel_pytree(velocities)[0], failure, code)
 
         resolution = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(point))
-        controller = self.stepsize_controller or default_controller(dt, resolution)
+        term = diffrax.ODETerm(lambda time, y, args: (field if args is None else args)(y))
+        order = self.solver.order(term)
+        controller = self.stepsize_controller or default_controller(dt, resolution, order)
         size = jnp.where(failure == 0, self._first_size(dt, state.step_size, controller), dt)
+        start, parameters = jnp.pad(vector.astype(dt.dtype), (0, 2)), None
+        if isinstance(self.adjoint, diffrax.BacksolveAdjoint):  # It differentiates `args` alone.
+            parameters = eqx.filter_closure_convert(field, start)
         path = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda time, y, args: field(y)),
+            term,
             self.solver,
             t0=jnp.zeros_like(dt),
             t1=dt,
             dt0=None,
-            y0=jnp.pad(vector.astype(dt.dtype), (0, 2)),
+            y0=start,
+            args=parameters,
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
             stepsize_controller=resumed(controller, size),
             adjoint=self.adjoint,
@@ -175,25 +183,6 @@ class Continuous(AbstractSolver):
         if isinstance(controller, Adaptive):
             size = jnp.where(carried > 0, carried, size)
         return jax.lax.stop_gradient(size)
-
-
-def _controller(
-    dynamics: AbstractDynamics, solver: diffrax.AbstractSolver, given: Controller | None
-) -> Controller | None:
-    estimates_error = isinstance(solver, diffrax.AbstractAdaptiveSolver)
-    if given is None:
-        return None if estimates_error and not dynamics.jumps() else diffrax.ConstantStepSize()
-    if dynamics.jumps() and can_stall(given):
-        raise ValueError(
-            "This field jumps, as those of BRE and ED do, so an adaptive `stepsize_controller` "
-            "would shrink its steps without end. Leave it out for fixed steps, or set its `dtmin`."
-        )
-    if isinstance(given, diffrax.PIDController) and not estimates_error:
-        raise ValueError(
-            f"`solver` is {type(solver).__name__}, which has no error estimate for an adaptive "
-            "`stepsize_controller`. Leave the controller out, or use a solver such as Tsit5."
-        )
-    return given
 
 
 def _with_alarm(velocity: Array, earlier: Code, code: Code) -> Array:
