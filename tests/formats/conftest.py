@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 
 import eqgames as eqg
@@ -7,10 +9,10 @@ import eqgames as eqg
 def load(tmp_path):
     """Load a game from text or bytes."""
 
-    def load(contents):
-        path = tmp_path / "given"
+    def load(contents, name="given", **hints):
+        path = tmp_path / name
         path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return eqg.load_game(path)
+        return eqg.load_game(path, **hints)
 
     return load
 
@@ -21,7 +23,9 @@ def reload(tmp_path):
 
     def reload(game):
         path = tmp_path / ("saved.nfg" if isinstance(game, eqg.NormalFormGame) else "saved.efg")
-        eqg.save_game(game, path)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Labels changed")
+            eqg.save_game(game, path)
         return eqg.load_game(path)
 
     return reload

@@ -11,6 +11,7 @@ from tests.formats.samples import assert_same
 pyspiel = pytest.importorskip("pyspiel")
 nash_conv = pytest.importorskip("open_spiel.python.algorithms.exploitability").nash_conv
 policy_value = pytest.importorskip("open_spiel.python.algorithms.expected_game_score").policy_value
+brute_force = pytest.importorskip("benchmarks.openspiel_games")
 
 
 def random_profile(game):
@@ -43,6 +44,36 @@ def test_openspiel_agrees_on_a_random_profile(name):
     policies = [policy] * len(profile) if turns else policy
     values = policy_value(policy.game.new_initial_state(), policies)
     np.testing.assert_allclose(utilities, values, atol=1e-12)
+
+
+# One for each way in which a game can fail to say what its players remember.
+FORGETFUL = [
+    "breakthrough(rows=4,columns=2)",
+    "pig(winscore=3,horizon=5,diceoutcomes=2)",
+    "python_iterated_prisoners_dilemma(max_game_length=3)",
+    "repeated_game(stage_game=matrix_pd(),num_repetitions=3)",
+    "oshi_zumo(coins=3,size=1,horizon=3)",
+    "catch(rows=4,columns=3)",
+    "hanabi(players=2,colors=1,ranks=2,hand_size=1,max_information_tokens=1,max_life_tokens=1)",
+]
+
+
+@pytest.mark.parametrize("name", FORGETFUL)
+def test_players_remember_what_they_saw_and_did(name):
+    theirs = pyspiel.load_game(name)
+    game = eqg.from_openspiel(theirs)
+    expected = brute_force.uniform_exploitability(theirs)
+    assert eqg.exploitability(game, game.uniform()) == pytest.approx(expected, abs=1e-12)
+    profile = random_profile(game)
+    policy = eqg.to_openspiel_policy(theirs, profile)
+    turns = theirs.get_type().dynamics == pyspiel.GameType.Dynamics.SEQUENTIAL
+    values = policy_value(theirs.new_initial_state(), [policy] * len(profile) if turns else policy)
+    np.testing.assert_allclose(eqx.filter_jit(game.utilities)(profile), values, atol=1e-12)
+
+
+def test_a_round_is_remembered_though_only_the_last_is_shown():
+    game = eqg.from_openspiel("repeated_game(stage_game=matrix_pd(),num_repetitions=3)")
+    assert len({name for name, _ in game.infosets(0)}) == 1 + 4 + 16
 
 
 def test_a_one_shot_game_is_a_table_with_its_names():
@@ -87,7 +118,7 @@ def test_what_openspiel_saves_is_read(load):
         ("blotto", "more than 2,000 nodes"),
         ("mfg_garnet", "mean-field"),
         ("negotiation", "samples its chance moves"),
-        ("deep_sea", "imperfect recall"),
+        ("dark_hex_ir(num_rows=2,num_cols=2)", "imperfect recall"),
     ],
 )
 def test_refused_games(game, message):

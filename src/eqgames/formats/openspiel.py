@@ -1,6 +1,7 @@
 """Games from OpenSpiel, and policies for it."""
 
 import collections
+import contextlib
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -10,8 +11,10 @@ import numpy as np
 
 from eqgames.core.checks import checked, choice, count, import_extra
 from eqgames.core.types import Count, Profile
+from eqgames.formats.openspiel_knowledge import Knowledge, ways_of_knowing
 from eqgames.games.extensive_form import ExtensiveFormGame
 from eqgames.games.normal_form import NormalFormGame
+from eqgames.games.sequence_form import ImperfectRecallError
 from eqgames.games.tree import Chance, Decision, Node, Terminal
 from eqgames.games.validation import fit_profile
 
@@ -19,10 +22,15 @@ _MAX_NODES = 1_000_000
 
 
 class _Infoset(NamedTuple):
-    state: Any
-    """One OpenSpiel state in the information set."""
+    name: str
+    states: list[Any]
+    """The OpenSpiel states in the information set."""
     actions: list[int]
-    names: list[str]
+    action_names: list[str]
+
+
+class _ConfusedStates(ValueError):
+    """States that count as one, though their legal actions differ."""
 
 
 class _Walk:
@@ -34,7 +42,9 @@ class _Walk:
         self.kind = self.game.get_type()
         self.max_nodes = count("max_nodes", max_nodes)
         self.nodes = 1
-        self.infosets: dict[tuple[int, str], _Infoset] = {}
+        self.infosets: dict[tuple[int, Any], _Infoset] = {}
+        self.copies: collections.Counter[tuple[int, str]] = collections.Counter()
+        self.ways = ways_of_knowing(self.kind, self.spiel)
         flaw = self._flaw()
         if flaw:
             raise ValueError(f"`game` cannot be converted: {self.game} {flaw}.")
@@ -60,9 +70,7 @@ class _Walk:
             return "is a mean-field game, which has no finite tree"
         if self.kind.chance_mode == kinds.ChanceMode.SAMPLED_STOCHASTIC:
             return "samples its chance moves without giving their probabilities"
-        if not (
-            self.kind.provides_information_state_string or self.kind.provides_observation_string
-        ):
+        if not self.ways:
             return "does not say what its players know"
         return None
 
@@ -72,7 +80,10 @@ class _Walk:
             root = self.game.new_initial_state()
             if one_shot and root.is_simultaneous_node():
                 return self._table(root)
-            return ExtensiveFormGame(self._tree(root), title=str(self.game))
+            for knowledge in self.ways[:-1]:
+                with contextlib.suppress(ImperfectRecallError, _ConfusedStates):
+                    return self._tree(root, knowledge)
+            return self._tree(root, self.ways[-1])
         except self.spiel.SpielError as error:
             raise ValueError(f"`game` cannot be converted: {self.game} says: {error}") from None
 
@@ -84,52 +95,58 @@ class _Walk:
                 "choose a smaller game, or raise `max_nodes`."
             )
 
-    def _infoset(self, state: Any, player: int) -> tuple[str, _Infoset]:
-        # The key under which OpenSpiel's tabular policies file the state.
-        recalls = self.kind.provides_information_state_string
-        key = (state.information_state_string if recalls else state.observation_string)(player)
+    def _infoset(self, state: Any, player: int, key: Any) -> _Infoset:
         actions = state.legal_actions(player)
         if (player, key) not in self.infosets:
+            name = self.ways[0].text(state, player)
+            self.copies[player, name] += 1
+            name += f" #{copy}" if (copy := self.copies[player, name]) > 1 else ""
             names = [state.action_to_string(player, action) for action in actions]
-            self.infosets[player, key] = _Infoset(state, actions, names)
-        if self.infosets[player, key].actions != actions:
-            raise ValueError(
+            self.infosets[player, key] = _Infoset(name, [], actions, names)
+        infoset = self.infosets[player, key]
+        if infoset.actions != actions:
+            raise _ConfusedStates(
                 f"`game` cannot be converted: in {self.game}, player {player} has different "
-                f"legal actions at states that they cannot tell apart, {key!r}."
+                f"legal actions at states that they cannot tell apart, {infoset.name!r}."
             )
-        return key, self.infosets[player, key]
+        infoset.states.append(state)
+        return infoset
 
     def _table(self, root: Any) -> NormalFormGame:
-        infosets = [self._infoset(root, player)[1] for player in range(self.game.num_players())]
+        infosets = [self._infoset(root, player, None) for player in range(self.game.num_players())]
         shape = [len(infoset.actions) for infoset in infosets]
         self._announce(math.prod(shape))
         joint = itertools.product(*(infoset.actions for infoset in infosets))
         returns = np.array([_after(root, list(actions)).returns() for actions in joint])
         return NormalFormGame(
             returns.T.reshape(-1, *shape),
-            action_names=[infoset.names for infoset in infosets],
+            action_names=[infoset.action_names for infoset in infosets],
             title=str(self.game),
         )
 
-    def _advance(self, state: Any, chosen: tuple[int, ...]) -> tuple[Any, tuple[int, ...]]:
+    def _advance(self, knowledge: Knowledge, state: Any, known: Any, chosen: tuple) -> tuple:
         """Apply the moves chosen at a state once all are in. Simultaneous players take turns."""
         if chosen and not state.is_simultaneous_node():
+            moves = {state.current_player(): chosen[0]}
             state, chosen = state.child(chosen[0]), ()
+            known = knowledge.after(known, moves, state)
         while state.is_simultaneous_node():
             if len(chosen) == self.game.num_players():
-                state, chosen = _after(state, list(chosen)), ()
+                state, moves, chosen = _after(state, list(chosen)), dict(enumerate(chosen)), ()
+                known = knowledge.after(known, moves, state)
             elif state.legal_actions(len(chosen)):
                 break
             else:
                 chosen = (*chosen, self.spiel.INVALID_ACTION)
-        return state, chosen
+        return state, known, chosen
 
-    def _tree(self, root: Any) -> Node:
+    def _tree(self, root: Any, knowledge: Knowledge) -> ExtensiveFormGame:
+        self.nodes, self.infosets, self.copies = 1, {}, collections.Counter()
         # Breadth first, which finds out soonest that a game is too large.
-        queue: collections.deque[tuple[Any, tuple[int, ...]]] = collections.deque([(root, ())])
+        queue = collections.deque[tuple]([(root, knowledge.after(None, {}, root), ())])
         visited: list[Any] = []
         while queue:
-            state, chosen = self._advance(*queue.popleft())
+            state, known, chosen = self._advance(knowledge, *queue.popleft())
             if state.is_terminal():
                 visited.append(Terminal(state.returns()))
                 continue
@@ -139,11 +156,12 @@ class _Walk:
                 visited.append((None, probs, names))
             else:
                 player = len(chosen) if state.is_simultaneous_node() else state.current_player()
-                key, (_, actions, names) = self._infoset(state, player)
-                visited.append((player, key, names))
+                key = knowledge.key(known, state, player)
+                name, _, actions, names = self._infoset(state, player, key)
+                visited.append((player, (key, name), names))
             self._announce(len(actions))
-            queue.extend((state, (*chosen, action)) for action in actions)
-        return _assemble(visited)
+            queue.extend((state, known, (*chosen, action)) for action in actions)
+        return ExtensiveFormGame(_assemble(visited), title=str(self.game))
 
 
 def _after(state: Any, actions: list[int]) -> Any:
@@ -162,7 +180,8 @@ def _assemble(visited: list[Any]) -> Node:
             if player is None:
                 node = Chance(list(zip(names, zip(detail, children, strict=True), strict=True)))
             else:
-                node = Decision(player, detail, list(zip(names, children, strict=True)))
+                key, name = detail
+                node = Decision(player, key, list(zip(names, children, strict=True)), name=name)
         built.append(node)
     return built.pop()
 
@@ -173,16 +192,18 @@ def from_openspiel(
 ) -> NormalFormGame | ExtensiveFormGame:
     """Convert a small OpenSpiel game by visiting all its states. Needs the `openspiel` extra.
 
-    A one-shot game becomes a `NormalFormGame` and any other an `ExtensiveFormGame`, whose
-    information sets are named by OpenSpiel's information-state strings. Players who move
-    simultaneously take turns without seeing each other's moves.
+    A one-shot game becomes a `NormalFormGame` and any other an `ExtensiveFormGame`. Players who
+    move simultaneously take turns without seeing each other's moves.
+
+    Information sets are OpenSpiel's information states. Where there are none, or they show only
+    the present, players remember all that they saw and did.
 
     Args:
         game: A `pyspiel.Game`, or its name with any parameters: `"kuhn_poker(players=3)"`.
         max_nodes: Larger games are refused.
 
     Raises:
-        ImperfectRecallError: If a player forgets what they knew or did.
+        ImperfectRecallError: If the game has its players forget, as `liars_dice_ir` does.
 
     Example:
         ```python
@@ -201,7 +222,7 @@ def to_openspiel_policy(
 ) -> Any:
     """The `open_spiel.python.policy.Policy` that plays a profile.
 
-    It is a `TabularPolicy`, unless players share an information-state string, as in Goofspiel.
+    It is a `TabularPolicy` if each information set has an OpenSpiel string of its own.
 
     Args:
         game: The OpenSpiel game or name that `from_openspiel` was given.
@@ -217,13 +238,16 @@ def to_openspiel_policy(
         )
     from eqgames.formats.openspiel_policy import Row, make_policy  # Needs the extra.
 
+    named = {(player, infoset.name): infoset for (player, _), infoset in walk.infosets.items()}
     rows = []
     for player, strategy in enumerate(profile):
-        keys = [name for name, _ in converted.infosets(player)]
+        names = [name for name, _ in converted.infosets(player)]
         if isinstance(converted, NormalFormGame):
-            keys = [key for owner, key in walk.infosets if owner == player]
-        for key, probs in zip(keys, np.atleast_2d(np.asarray(strategy.probs, float)), strict=True):
-            state, actions, _ = walk.infosets[player, key]
+            names = [name for owner, name in named if owner == player]
+        table = np.atleast_2d(np.asarray(strategy.probs, float))
+        for name, probs in zip(names, table, strict=True):
+            _, states, actions, _ = named[player, name]
             # OpenSpiel samples in float64, where float32 probabilities do not sum to 1.
-            rows.append(Row(player, key, state, actions, probs[: len(actions)] / probs.sum()))
-    return make_policy(walk.game, rows)
+            rows.append(Row(player, name, states, actions, probs[: len(actions)] / probs.sum()))
+    by_string = all(row.key == walk.ways[0].text(row.states[0], row.player) for row in rows)
+    return make_policy(walk.game, rows, by_string and walk.ways[0].has_text)

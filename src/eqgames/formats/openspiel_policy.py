@@ -11,9 +11,22 @@ class Row(NamedTuple):
 
     player: int
     key: str
-    state: Any
+    states: list[Any]
     actions: list[int]
     probs: np.ndarray
+
+
+class _ByHistory(Policy):
+    """A policy for information sets that OpenSpiel's strings do not tell apart."""
+
+    def __init__(self, game: Any, rows: list[Row]) -> None:
+        super().__init__(game, list(range(game.num_players())))
+        self._rows = {(r.player, *state.history()): r for r in rows for state in r.states}
+
+    def action_probabilities(self, state: Any, player_id: int | None = None) -> Any:
+        player = state.current_player() if player_id is None else player_id
+        row = self._rows[(player, *state.history())]
+        return dict(zip(row.actions, row.probs.tolist(), strict=True))
 
 
 class _ByPlayer(Policy):
@@ -30,15 +43,17 @@ class _ByPlayer(Policy):
 
 
 def _tabulate(game: Any, players: list[int], rows: list[Row]) -> TabularPolicy:
-    states = {index: row.state for index, row in enumerate(rows)}
+    states = {index: row.states[0] for index, row in enumerate(rows)}
     policy = TabularPolicy(game, players, states=states)
     for row in rows:
         policy.policy_for_key(row.key)[row.actions] = row.probs
     return policy
 
 
-def make_policy(game: Any, rows: list[Row]) -> Policy:
+def make_policy(game: Any, rows: list[Row], by_string: bool) -> Policy:
     """One table if the players' information states are distinct, else one for each player."""
+    if not by_string:
+        return _ByHistory(game, rows)
     if len({row.key for row in rows}) < len(rows):
         return _ByPlayer(game, rows)
     return _tabulate(game, list(range(game.num_players())), rows)
