@@ -141,3 +141,9 @@ def test_bad_arguments_are_errors_and_not_refusals(methods, options, message):
 def test_it_refuses_to_be_traced():
     with pytest.raises(ValueError, match="reads a clock"):
         jax.jit(lambda key: eqg.compare(eqg.saddle(), ["SG"], key=key))(KEY)
+
+
+def test_a_method_name_cannot_become_a_formula():
+    solver = eqg.Discrete(eqg.get_dynamics("SG"), optax.sgd(0.1))
+    compared = eqg.compare(eqg.matching_pennies(), {"=1+1": solver}, key=jr.key(0), steps=1)
+    assert next(csv.DictReader(io.StringIO(compared.to_csv())))["method"] == "'=1+1"

@@ -50,6 +50,7 @@ def test_all_samples_are_there():
     assert (len(NAMES), len(EXPECTED.keys() & NAMES)) == (130, 120)
 
 
+@pytest.mark.filterwarnings("ignore:.*Gambit")
 @pytest.mark.parametrize("name", NAMES)
 def test_sample(name, tmp_path):
     if name in EXPECTED and not EXPECTED[name]["perfect_recall"]:
@@ -57,8 +58,9 @@ def test_sample(name, tmp_path):
             eqg.load_game(FOLDER / name)
         return
     game = eqg.load_game(FOLDER / name)
-    eqg.save_game(game, tmp_path / name)
-    assert_same(eqg.load_game(tmp_path / name), game)
+    for verbatim in (False, True):
+        eqg.save_game(game, tmp_path / name, verbatim=verbatim)
+        assert_same(eqg.load_game(tmp_path / name), game)
     assert names_in(tmp_path / name) == names_in(FOLDER / name)
     if name in EXPECTED:
         assert len(game.player_names) == EXPECTED[name]["players"]

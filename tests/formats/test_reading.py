@@ -86,8 +86,8 @@ def test_encodings_and_line_ends_give_the_same_game(load, way):
     ("contents", "line", "cause"),
     [
         ("", 1, "starts with NFG or EFG, but found the end of the file"),
-        ("1,2\n3,4", 1, "starts with NFG or EFG, but found '1'"),
-        (b"NFG\n\x81", 2, "save it as UTF-8"),
+        ("a,b\nc,d", 1, "starts with NFG or EFG, but found 'a'"),
+        (b"NFG\n\x81", 2, "save the file as UTF-8"),
         (b"PK\x03\x04", None, "archive"),
         ("NFG 2 R", 1, "version 1"),
         ("EFG 2 X", 1, "R or D"),

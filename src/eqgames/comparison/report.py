@@ -11,7 +11,7 @@ import numpy as np
 
 from eqgames.comparison.performance import Performance, metric_label
 from eqgames.core.result import Result
-from eqgames.core.text import printable
+from eqgames.core.text import as_cell, printable
 
 _HEADER = ("method", "mean", "std. error", "diverged", "run (s)", "compile (s)")
 
@@ -33,8 +33,8 @@ class Comparison(eqx.Module):
 
     def to_csv(self) -> str:
         """The table as CSV, one row a method. What is missing or not finite is left empty."""
-        about = {"metric": self.metric, "exact": self.exact}
-        rows = [_summary(name, method) | about for name, method in self.methods.items()]
+        about = {"metric": as_cell(self.metric), "exact": self.exact}
+        rows = [_summary(as_cell(name), method) | about for name, method in self.methods.items()]
         text = io.StringIO()
         writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
         writer.writeheader()

@@ -1,7 +1,11 @@
 """Showing and matching names that came from outside."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+# What a spreadsheet would run, after any apostrophes that already guard it.
+_FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
 
 
 def choice(kind: str, name: str, known: Iterable[str]) -> str:
@@ -19,3 +23,13 @@ def choice(kind: str, name: str, known: Iterable[str]) -> str:
 def printable(name: str) -> str:
     """`name` with control characters escaped, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
+
+
+def as_cell(name: str) -> str:
+    """`name` for a CSV file, after an apostrophe if a spreadsheet would run it as a formula."""
+    return f"'{name}" if _FORMULA.match(name) else name
+
+
+def from_cell(cell: str) -> str:
+    """The name that `as_cell` was given."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

@@ -1,14 +1,10 @@
-"""Gambit's format for extensive-form games: one node after another, depth first."""
+"""Reading Gambit's format for extensive-form games: one node after another, depth first."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from eqgames.formats.errors import MAX_ENTRIES, MAX_NODES, ForgetfulFileError
 from eqgames.formats.scanner import Scanner
-from eqgames.formats.spelling import braced, header, number, probabilities, quoted
 from eqgames.games.extensive_form import ExtensiveFormGame
 from eqgames.games.sequence_form import ImperfectRecallError
 from eqgames.games.tree import Chance, Decision, Node, Terminal
@@ -162,7 +158,8 @@ class _Reader:
 
 def read_efg(scanner: Scanner) -> ExtensiveFormGame:
     title, players = scanner.header("EFG", "2")
-    comment = scanner.optional_string()
+    comment = scanner.comment()
+    title, players = scanner.restored(title), list(map(scanner.restored, players))
     reader = _Reader(scanner, len(players))
     root = reader.tree()
     scanner.end("the tree's last node")
@@ -173,37 +170,3 @@ def read_efg(scanner: Scanner) -> ExtensiveFormGame:
         refusal = ForgetfulFileError(str(error), scanner.line(position))
         refusal.player, refusal.infoset = error.player, error.infoset
         raise refusal from None
-
-
-def write_efg(game: ExtensiveFormGame) -> Iterator[str]:
-    """The file's lines. Each node is described in full, since some readers need that."""
-    dtype = np.dtype(game.payoffs.dtype)
-    outcomes: dict[str, int] = {}
-    events: dict[Any, int] = {}
-
-    def outcome(node: Node) -> str:
-        if node.payoffs is None and not node.outcome:
-            return "0"
-        payoffs = node.payoffs or [0.0] * len(game.player_names)
-        text = f"{quoted(node.outcome)} {braced((number(p, dtype) for p in payoffs), ', ')}"
-        return f"{outcomes.setdefault(text, len(outcomes) + 1)} {text}"
-
-    yield header("EFG 2", game.title, game.player_names)
-    yield quoted(game.comment)
-    yield ""
-    stack = [game.tree()]
-    while stack:
-        node = stack.pop()
-        if isinstance(node, Terminal):
-            yield f"t {quoted(node.label)} {outcome(node)}"
-            continue
-        moves = [quoted(action) for action in node.actions]
-        if isinstance(node, Chance):
-            moves = [f"{a} {p}" for a, p in zip(moves, probabilities(node.probs), strict=True)]
-            event = (node.name, *moves) if node.name else len(events)
-            kind, place = "c", events.setdefault(event, len(events) + 1)
-        else:
-            kind, place = "p", f"{node.player + 1} {cast(int, node.infoset) + 1}"
-        infoset = f"{place} {quoted(node.name)} {braced(moves)}"
-        yield f"{kind} {quoted(node.label)} {infoset} {outcome(node)}"
-        stack.extend(reversed(node.children))

@@ -38,6 +38,10 @@ class ForgetfulFileError(GameFileError, ImperfectRecallError):
     """Imperfect recall in a file, so that catching either error catches it."""
 
 
+class NoTableError(GameFileError):
+    """Text in which no row holds payoffs."""
+
+
 def check_table(actions: Iterable[int], line: int | None = None) -> int:
     """The number of payoffs in a normal-form game with these action counts, if within limits."""
     counts = list(actions)

@@ -1,32 +1,63 @@
 """Loading and saving games."""
 
 import os
+import re
+import warnings
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.lib.format import MAGIC_PREFIX
 
 from eqgames.core.atomic import replacing
 from eqgames.core.checks import checked, is_traced
-from eqgames.formats.efg import read_efg, write_efg
-from eqgames.formats.errors import MAX_BYTES, GameFileError
-from eqgames.formats.nfg import read_nfg, write_nfg
+from eqgames.core.text import printable
+from eqgames.formats.decoding import ENCODING_ADVICE, decode
+from eqgames.formats.efg import read_efg
+from eqgames.formats.efg_writer import efg_names, write_efg
+from eqgames.formats.errors import MAX_BYTES, GameFileError, NoTableError
+from eqgames.formats.gam import looks_like_gam, read_gam
+from eqgames.formats.labels import Labels
+from eqgames.formats.nfg import nfg_names, read_nfg, write_nfg
 from eqgames.formats.npy import read_npy
-from eqgames.formats.scanner import Scanner, decode
+from eqgames.formats.scanner import Scanner
+from eqgames.formats.sheets.readings import Hints, read_sheet
+from eqgames.formats.sheets.writer import DELIMITERS, write_sheet
 from eqgames.games.base import AbstractGame
 from eqgames.games.extensive_form import ExtensiveFormGame
 from eqgames.games.normal_form import NormalFormGame
 
+_GAMBIT = re.compile(r"[\s,]*(NFG|EFG)(?=\s|\Z)")
+_WORKBOOK = "a workbook, such as .xlsx, .xls or .ods: save its sheet as CSV"
+
 
 @checked
-def load_game(path: str | os.PathLike) -> NormalFormGame | ExtensiveFormGame:
-    """Read a game from Gambit's `.nfg` or `.efg` format, or from a `.npy` payoff table.
+def load_game(
+    path: str | os.PathLike,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    labels: Literal["both", "rows", "columns", "none"] | None = None,
+    zero_sum: bool | None = None,
+) -> NormalFormGame | ExtensiveFormGame:
+    """Read a game from a `.nfg`, `.efg`, `.gam` or `.npy` file, or from a spreadsheet's text.
 
-    The contents decide the format, not the suffix. Payoffs take JAX's default precision.
+    The contents decide the format. Payoffs take JAX's default precision. The last four arguments
+    are for spreadsheets, and are needed only where an error or a warning asks for one.
+
+    Args:
+        path: The file.
+        encoding: Its encoding, such as `"cp1251"`. If None, it is Unicode or else, with a warning,
+            Windows-1252.
+        delimiter: The character between cells.
+        decimal: The decimal mark.
+        labels: Whether the first column names the rows, and the first row the columns.
+        zero_sum: Whether the file holds only the row player's payoffs.
 
     Raises:
-        GameFileError: If the file is malformed or past the size limits. If its game has imperfect
-            recall, the error is an `ImperfectRecallError` too.
+        GameFileError: If the file is malformed, ambiguous or past the size limits. If its game has
+            imperfect recall, the error is an `ImperfectRecallError` too.
         OSError: If the file cannot be opened.
 
     Example:
@@ -37,19 +68,56 @@ def load_game(path: str | os.PathLike) -> NormalFormGame | ExtensiveFormGame:
         assert eqg.load_game("kuhn.efg").title == "Kuhn poker"
         ```
     """
+    source, hints = Path(path).expanduser(), Hints(delimiter, decimal, labels, zero_sum)
     try:
-        data = _read_bytes(Path(path).expanduser())
-        if data.startswith(MAGIC_PREFIX):
-            return read_npy(data)
-        if data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
-            raise GameFileError("This is an archive, such as .npz, .zip or .gz: unpack it first.")
-        scanner = Scanner(decode(data))
-        if scanner.token not in ("NFG", "EFG"):
-            raise scanner.unexpected("a .npy array or a Gambit file, which starts with NFG or EFG")
-        return read_nfg(scanner) if scanner.token == "NFG" else read_efg(scanner)
+        game, doubts = _read(_read_bytes(source), source.suffix.lower(), encoding, hints)
     except GameFileError as error:
         error.path = os.fsdecode(path)
         raise
+    for doubt in doubts:
+        warnings.warn(printable(f"{os.fsdecode(path)}: {doubt}"), stacklevel=2)
+    return game
+
+
+def _read(
+    data: bytes, suffix: str, encoding: str | None, hints: Hints
+) -> tuple[NormalFormGame | ExtensiveFormGame, list[str]]:
+    """The game, and what had to be guessed."""
+    if data.startswith(MAGIC_PREFIX):
+        return read_npy(data), []
+    is_zip = data.startswith(b"PK\x03\x04")
+    if data.startswith(b"\xd0\xcf\x11\xe0") or (is_zip and suffix in (".xlsx", ".xlsm", ".ods")):
+        raise GameFileError(f"This is {_WORKBOOK}.")
+    if is_zip or data.startswith(b"\x1f\x8b"):
+        raise GameFileError("This is an archive, such as .npz, .zip or .gz: unpack it first.")
+    text, guess = decode(data, encoding)
+    try:
+        game, doubts = _read_text(text, suffix, hints)
+    except GameFileError as error:
+        if guess:  # In Shift-JIS and GBK, half of a letter may pass for a backslash.
+            error.cause += f" The cause may be the encoding, which is not UTF-8. {ENCODING_ADVICE}"
+        raise
+    return game, [guess, *doubts] if guess else doubts
+
+
+def _read_text(
+    text: str, suffix: str, hints: Hints
+) -> tuple[NormalFormGame | ExtensiveFormGame, list[str]]:
+    is_sheet = suffix in (*DELIMITERS, ".tab") or hints != Hints()
+    if (kind := _GAMBIT.match(text)) and (
+        not is_sheet or text[kind.end() :].lstrip()[:1].isdigit()
+    ):
+        return (read_nfg if kind[1] == "NFG" else read_efg)(Scanner(text)), []
+    if suffix == ".gam" or (not is_sheet and looks_like_gam(text)):
+        return read_gam(Scanner(text)), []
+    if suffix not in (".nfg", ".efg", ".npy"):
+        try:
+            return read_sheet(text, hints)
+        except GameFileError as error:
+            if is_sheet or not isinstance(error, NoTableError):
+                raise
+    wanted = "a table of payoffs, a .npy array or a Gambit file, which starts with NFG or EFG"
+    raise Scanner(text).unexpected(wanted)
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -63,34 +131,37 @@ def _read_bytes(path: Path) -> bytes:
 
 
 @checked
-def save_game(game: AbstractGame, path: str | os.PathLike) -> None:
-    """Write a game with all its names, in Gambit's format and UTF-8.
+def save_game(game: AbstractGame, path: str | os.PathLike, *, verbatim: bool = False) -> None:
+    """Write a game with all its names, in UTF-8: for Gambit, or for a spreadsheet.
+
+    A name that Gambit 16.7 would refuse is changed, with a warning. The original is kept in the
+    file's comment, from which `load_game` restores it.
 
     The file appears whole or not at all: if writing fails, an older file there is untouched.
 
     Args:
         game: A `NormalFormGame` or an `ExtensiveFormGame`.
-        path: Ends in `.nfg` for the first and `.efg` for the second.
+        path: Ends in `.nfg` for the first and `.efg` for the second; or in `.csv` or `.tsv` for a
+            table of two players.
+        verbatim: Whether to leave the names in a Gambit file as they are.
     """
-    if isinstance(game, NormalFormGame):
-        suffix, lines = ".nfg", write_nfg(game)
-    elif isinstance(game, ExtensiveFormGame):
-        suffix, lines = ".efg", write_efg(game)
-    else:
+    if not isinstance(game, NormalFormGame | ExtensiveFormGame):
         raise ValueError(
             "`game` must be a NormalFormGame or an ExtensiveFormGame: "
             f"Gambit's formats cannot hold a {type(game).__name__}."
         )
     target = Path(path).expanduser()
-    if target.suffix.lower() != suffix:
+    suffixes = (".nfg", *DELIMITERS) if isinstance(game, NormalFormGame) else (".efg",)
+    if target.suffix.lower() not in suffixes:
         hint = " For the bare table, use `np.save(path, game.payoffs)`." * (target.suffix == ".npy")
         raise ValueError(
-            f"`path` must end in {suffix} for this {type(game).__name__}, "
+            f"`path` must end in {' or '.join(suffixes)} for this {type(game).__name__}, "
             f"but is {str(target)!r}.{hint}"
         )
     _check_payoffs(game)
     try:
-        data = "".join(f"{line}\n" for line in lines).encode()
+        text, changes = _write(game, target.suffix.lower(), verbatim)
+        data = text.encode()
     except UnicodeEncodeError as error:
         raise ValueError(
             f"A name in `game` holds {error.object[error.start]!r}, which is not text: rename it."
@@ -100,6 +171,23 @@ def save_game(game: AbstractGame, path: str | os.PathLike) -> None:
             file.write(data)
     except OSError as error:  # It would name the temporary file.
         raise OSError(error.errno, error.strerror, str(target)) from None
+    if changes:
+        warnings.warn(printable(f"{target}: {changes}"), stacklevel=2)
+
+
+def _write(
+    game: NormalFormGame | ExtensiveFormGame, suffix: str, verbatim: bool
+) -> tuple[str, str]:
+    """The file's text, and what differs in it from the game."""
+    if isinstance(game, ExtensiveFormGame):
+        labels = Labels(efg_names(game), verbatim)
+        lines = write_efg(game, labels)
+    elif suffix in DELIMITERS:
+        return write_sheet(game, DELIMITERS[suffix])
+    else:
+        labels = Labels(nfg_names(game), verbatim)
+        lines = write_nfg(game, labels)
+    return "".join(f"{line}\n" for line in lines), labels.changes()
 
 
 def _check_payoffs(game: NormalFormGame | ExtensiveFormGame) -> None:
@@ -111,6 +199,6 @@ def _check_payoffs(game: NormalFormGame | ExtensiveFormGame) -> None:
         raise ValueError("`game` is a batch of games: save them one at a time.")
     if not np.isfinite(game.payoffs).all():
         raise ValueError(
-            "`game` has payoffs that are not finite, which Gambit's formats cannot hold. "
+            "`game` has payoffs that are not finite, which these formats cannot hold. "
             "Write a forbidden outcome as a large fine."
         )

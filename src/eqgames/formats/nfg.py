@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from eqgames.formats.errors import GameFileError, check_table
+from eqgames.formats.labels import Labels
 from eqgames.formats.scanner import Scanner
 from eqgames.formats.spelling import braced, header, number, quoted
 from eqgames.games.normal_form import NormalFormGame
@@ -22,7 +23,7 @@ def read_nfg(scanner: Scanner) -> NormalFormGame:
             f"There are {len(players)} players, but actions for {len(counts)}.", line
         )
     cells = check_table(counts, line) // len(players)
-    comment = scanner.optional_string()
+    comment = scanner.comment()
 
     outcome_names = None
     if scanner.token == "{":
@@ -39,15 +40,18 @@ def read_nfg(scanner: Scanner) -> NormalFormGame:
         scanner.end(f"all {entries} payoffs")
     return NormalFormGame(
         payoffs.ravel().reshape((len(players), *counts), order="F"),
-        player_names=players,
-        action_names=[_numbered(entry) if isinstance(entry, int) else entry for entry in listed],
+        player_names=list(map(scanner.restored, players)),
+        action_names=[
+            numbered(entry) if isinstance(entry, int) else list(map(scanner.restored, entry))
+            for entry in listed
+        ],
         outcome_names=outcome_names,
-        title=title,
+        title=scanner.restored(title),
         comment=comment,
     )
 
 
-def _numbered(actions: int) -> tuple[str, ...]:
+def numbered(actions: int) -> tuple[str, ...]:
     """The names that Gambit gives to actions that a file only counts."""
     return tuple(str(action + 1) for action in range(actions))
 
@@ -68,16 +72,29 @@ def _read_outcomes(scanner: Scanner, players: int) -> tuple[list[str], list[tupl
     return names, payoffs
 
 
-def write_nfg(game: NormalFormGame) -> Iterator[str]:
+def nfg_names(game: NormalFormGame) -> Iterator[str]:
+    """Every name that `write_nfg` writes."""
+    yield from (game.title, *game.player_names)
+    yield from (name for names in game.action_names for name in names)
+    if game.outcome_names is not None:
+        yield from np.array(game.outcome_names, dtype=object).flat
+
+
+def write_nfg(game: NormalFormGame, labels: Labels) -> Iterator[str]:
     """The file's lines: in outcome form if the game names its outcomes, else in payoff form."""
-    payoffs = np.asarray(game.payoffs)
-    yield header("NFG 1", game.title, game.player_names)
-    if game.outcome_names is None and all(a == _numbered(len(a)) for a in game.action_names):
+    yield header("NFG 1", labels.title(game.title), labels.numbered(game.player_names))
+    if game.outcome_names is None and all(a == numbered(len(a)) for a in game.action_names):
         yield braced(str(len(names)) for names in game.action_names)
     else:
-        yield braced((braced(map(quoted, names)) for names in game.action_names), "\n  ")
-    if game.comment or game.outcome_names is not None:
-        yield quoted(game.comment)
+        yield braced((braced(map(quoted, labels.numbered(a))) for a in game.action_names), "\n  ")
+    body = list(_write_cells(game, labels))
+    if (comment := labels.comment(game.comment)) or game.outcome_names is not None:
+        yield quoted(comment)
+    yield from body
+
+
+def _write_cells(game: NormalFormGame, labels: Labels) -> Iterator[str]:
+    payoffs = np.asarray(game.payoffs)
     yield ""
 
     rows = payoffs.ravel(order="F").reshape(-1, len(payoffs))
@@ -92,6 +109,6 @@ def write_nfg(game: NormalFormGame) -> Iterator[str]:
         for name, cell in zip(names, cells, strict=True)
     ]
     yield "{"
-    yield from (braced([quoted(name), cell]) for name, cell in outcomes)
+    yield from (braced([quoted(labels.plain(name)), cell]) for name, cell in outcomes)
     yield "}"
     yield " ".join(map(str, chosen))

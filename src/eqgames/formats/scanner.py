@@ -1,7 +1,5 @@
 """Reading the strings, numbers and braces of which Gambit's formats are made."""
 
-import codecs
-import math
 import re
 import reprlib
 from collections.abc import Callable
@@ -11,52 +9,14 @@ import jax
 import numpy as np
 
 from eqgames.formats.errors import GameFileError
+from eqgames.formats.labels import split_comment
+from eqgames.formats.numbers import overflow_message, parse_number
 
 _Item = TypeVar("_Item")
 
 # Whatever matches nothing here, which is white space and commas, separates tokens.
 _TOKEN = re.compile(r'[^\s,{}"]+|[{}]|"[^"\\]*(?:\\.[^"\\]*)*"|"', re.DOTALL)
-_QUOTED = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)
-_DECIMAL = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
-_RATIONAL = re.compile(r"([+-]?\d{1,4000})/(\d{1,4000})", re.ASCII)
 _BACKSLASHES = re.compile(r'(\\+)("|\Z)?')
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-
-
-def _encodings(data: bytes) -> tuple[str, ...]:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return (encoding,)
-    if 0 in data[:2]:  # A game starts with an ASCII character, so this is its other half.
-        return ("utf-16-le" if data[0] else "utf-16-be",)
-    return "utf-8", "cp1252"
-
-
-def decode(data: bytes) -> str:
-    """The text of a file, whatever its encoding and line ends."""
-    encodings, data_before = _encodings(data), b""
-    for encoding in encodings:
-        try:
-            text = data.decode(encoding).lstrip("\ufeff").removesuffix("\x1a")
-        except UnicodeDecodeError as error:
-            data_before = data[: error.start]
-        else:
-            return _with_plain_line_ends(text)
-    line = data_before.decode(encodings[-1], "replace").count("\n") + 1
-    raise GameFileError(f"This is not {' or '.join(encodings)} text: save it as UTF-8.", line)
-
-
-def _with_plain_line_ends(text: str) -> str:
-    # A CR within quotes is part of a name, unless the file's own lines end that way.
-    if "\r" not in text or "\r" not in _QUOTED.sub("", text):
-        return text
-    return text.replace("\r\n" if "\n" in text else "\r", "\n")
 
 
 def _unescape(match: re.Match[str]) -> str:
@@ -73,8 +33,9 @@ class Scanner:
     def __init__(self, text: str) -> None:
         self._text = text
         self._matches = _TOKEN.finditer(text)
-        self._dtype = jax.dtypes.canonicalize_dtype(float)
-        self.largest = float(np.finfo(self._dtype).max)
+        self.largest = float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max)
+        self.originals: dict[str, str] = {}
+        """The names that were changed for Gambit, by what stands in the file."""
         self.token = ""
         self.position = 0
         self.take()
@@ -111,7 +72,15 @@ class Scanner:
     def string(self, what: str) -> str:
         if not self.at_string():
             raise self.unexpected(f"{what} in quotes")
-        return _BACKSLASHES.sub(_unescape, self.take()[1:-1])
+        return self.restored(_BACKSLASHES.sub(_unescape, self.take()[1:-1]))
+
+    def restored(self, name: str) -> str:
+        return self.originals.get(name, name)
+
+    def comment(self) -> str:
+        """The game's comment. Names before it have yet to be `restored`."""
+        comment, self.originals = split_comment(self.optional_string())
+        return comment
 
     def optional_string(self) -> str:
         return self.string("a name") if self.at_string() else ""
@@ -127,14 +96,7 @@ class Scanner:
 
     def number(self, what: str) -> float:
         """The float nearest to an integer, a decimal or a rational."""
-        if _DECIMAL.fullmatch(self.token):
-            value = float(self.token)
-        elif (match := _RATIONAL.fullmatch(self.token)) and int(match[2]):
-            try:
-                value = int(match[1]) / int(match[2])
-            except OverflowError:
-                value = math.inf
-        else:
+        if (value := parse_number(self.token)) is None:
             raise self.unexpected(f"{what}, such as 3, -0.5, 1e-3 or 2/3")
         if abs(value) > self.largest:
             raise self.overflow(reprlib.repr(self.token), value)
@@ -142,8 +104,7 @@ class Scanner:
         return value
 
     def overflow(self, what: str, value: float, position: int | None = None) -> GameFileError:
-        fix = " or set JAX_ENABLE_X64=1" if math.isfinite(value) else ""
-        return self.error(f"{what} overflows {self._dtype}: rescale the payoffs{fix}.", position)
+        return self.error(overflow_message(what, value), position)
 
     def braced(self, what: str, read: Callable[[], _Item]) -> list[_Item]:
         """One or more items between braces."""
