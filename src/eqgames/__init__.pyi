@@ -86,6 +86,7 @@ from .games.gan import GANGame as GANGame
 from .games.normal_form import NormalFormGame as NormalFormGame
 from .games.polymatrix import PolymatrixGame as PolymatrixGame
 from .games.sequence_form import ImperfectRecallError as ImperfectRecallError
+from .games.sequential import Sequential as Sequential
 from .games.simulator import simulator as simulator
 from .games.smoothed import Smoothed as Smoothed
 from .games.tree import Chance as Chance, Decision as Decision, Terminal as Terminal
@@ -126,6 +127,10 @@ from .solvers.continuous import Continuous as Continuous
 from .solvers.discrete import Discrete as Discrete
 from .solvers.finite.logit_path import LogitPath as LogitPath
 from .solvers.finite.regret_matching import RegretMatching as RegretMatching
+from .solvers.finite.sequential import (
+    AgentLogitPath as AgentLogitPath,
+    BackwardInduction as BackwardInduction,
+)
 from .solvers.flow import ode_term as ode_term
 from .solvers.newton.newton import Newton as Newton
 from .solvers.particles.extragradient import ParticleExtragradient as ParticleExtragradient

@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     options.use_cache(arguments.cache)
     finished = None
     try:
-        with options.opened_game(arguments.game) as game:
+        with options.opened_game(arguments) as game:
             for so_far in compare_in_turn(
                 game,
                 names,

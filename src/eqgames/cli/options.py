@@ -54,10 +54,26 @@ def seed(text: str) -> int:
 
 
 def add_game(parser: argparse.ArgumentParser) -> None:
-    """Add `GAME`, for `opened_game`."""
+    """Add `GAME` and the flags for reading it, for `opened_game`."""
     parser.add_argument(
-        "game", metavar="GAME", help="a name from `eqgames list`, or a .nfg, .efg or .npy file"
+        "game",
+        metavar="GAME",
+        help="a name from `eqgames list`, or a .nfg, .efg, .gam, .csv, .tsv or .npy file",
     )
+    add = parser.add_argument_group("reading a file, where a message asks for one").add_argument
+    add("--encoding", metavar="NAME", help="such as cp1251, gbk, cp949 or cp932")
+    add("--delimiter", metavar="MARK", type=_delimiter, help="between a sheet's cells, or `tab`")
+    add("--decimal", metavar="MARK", choices=(".", ","), help="a sheet's decimal mark: . or ,")
+    add("--labels", choices=("both", "rows", "columns", "none"), help="which of them have labels")
+    add(
+        "--zero-sum",
+        action=argparse.BooleanOptionalAction,
+        help="whether a sheet holds only the row player's payoffs",
+    )
+
+
+def _delimiter(text: str) -> str:
+    return "\t" if text.lower() in ("tab", "\\t") else text
 
 
 def _is_file(word: str) -> bool:
@@ -71,10 +87,12 @@ def is_finite(word: str) -> bool:
 
 
 @contextlib.contextmanager
-def opened_game(word: str) -> Iterator[AbstractGame]:
+def opened_game(arguments: argparse.Namespace) -> Iterator[AbstractGame]:
     """The game that a name or a path gives. Inside the block, a finite game has float64."""
+    word, names = arguments.game, ("encoding", "delimiter", "decimal", "labels", "zero_sum")
+    hints = {name: getattr(arguments, name) for name in names}
     with jax.enable_x64(True) if is_finite(word) else contextlib.nullcontext():
-        yield load_game(word) if _is_file(word) else get_game(word)
+        yield load_game(word, **hints) if _is_file(word) else get_game(word)
 
 
 def add_optimizer(parser: argparse.ArgumentParser) -> None:

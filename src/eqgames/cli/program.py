@@ -5,6 +5,7 @@ import importlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
@@ -51,7 +52,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments = _parse(sys.argv[1:] if argv is None else argv)
-        status = arguments.run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = arguments.run(arguments)
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # The reader has seen enough, as `head` does.
@@ -68,6 +71,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"eqgames: error: {_message(MemoryError())}", file=sys.stderr)
         return _MISTAKE
+
+
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    print(f"eqgames: warning: {printable(str(message))}", file=sys.stderr)
 
 
 def _message(error: Exception) -> str:

@@ -15,8 +15,9 @@ from eqgames.core.result import Result, is_failure
 from eqgames.core.text import printable
 from eqgames.core.types import Profile, Scalar
 from eqgames.games.base import AbstractGame
+from eqgames.games.sequential import Sequential
 from eqgames.metrics.proofs.certificate import Certificate
-from eqgames.storage.solution import Solution, best_index
+from eqgames.storage.solution import Solution, best_index, equilibrium_groups
 
 
 def as_text(
@@ -25,21 +26,52 @@ def as_text(
     solution: Solution,
     has_tol: bool = True,
     certificate: Certificate | None = None,
+    every: bool = False,
 ) -> str:
     """The best trial's strategies, then how good they are, which so stays on the screen."""
     index = best_index(solution)
     best = solution.trial(index)
-    title = getattr(game, "title", "") or (GAMES[name.lower()][0] if name.lower() in GAMES else "")
+    title = getattr(game.game if isinstance(game, Sequential) else game, "title", "")
+    title = title or (GAMES[name.lower()][0] if name.lower() in GAMES else "")
     lines = [f"{name}: {title}" if title else name]
     if solution.result.size > 1:
         lines.append(f"Trial {index}, the best of {solution.result.size}:")
     for player in strategies_as_data(game, best.profile):
         lines += ["", *strategy_lines(player)]
+    if solution.result.size > 1:
+        lines += _equilibrium_lines(game, solution, every)
     lines += ["", *repr(solution).splitlines(), "", _verdict(best, has_tol, certificate)]
+    if isinstance(game, Sequential):
+        lines.append("The gap is sequential: it covers every information set, reached or not.")
     lines += proof_lines(certificate)
     if (distance := _distance(game, best.profile)) is not None:
         lines.append(f"The distance to the game's known equilibrium is {distance:.3g}.")
     return "\n".join(map(printable, lines))
+
+
+def _equilibria(game: AbstractGame, solution: Solution) -> list[dict[str, Any]]:
+    return [
+        {
+            "count": len(trials),
+            "trials": trials,
+            "strategies": strategies_as_data(game, solution.trial(trials[0]).profile),
+        }
+        for trials in equilibrium_groups(solution)
+    ]
+
+
+def _equilibrium_lines(game: AbstractGame, solution: Solution, every: bool) -> list[str]:
+    found, lines = _equilibria(game, solution), []
+    if len(found) < 2:
+        return []
+    kind = "equilibria" if solution.gap.exact else "estimated equilibria"
+    for number, equilibrium in enumerate(found if every else [], start=1):
+        share = f"{equilibrium['count']} of {solution.result.size} trials"
+        lines += ["", f"Number {number} of {len(found)} {kind}, found by {share}:"]
+        lines += [f"  {x}" for player in equilibrium["strategies"] for x in strategy_lines(player)]
+    counts = ", ".join(str(equilibrium["count"]) for equilibrium in found)
+    summary = f"The trials found {len(found)} distinct {kind}, this often: {counts}."
+    return [*lines, "", summary + ("" if every else " `--all` prints them.")]
 
 
 @eqx.filter_jit
@@ -97,6 +129,8 @@ def as_json(
         "best_trial": int(index),
         "certificate": proof_as_data(certificate),
         "strategies": strategies_as_data(game, solution.trial(index).profile),
+        "equilibria": _equilibria(game, solution) if "refuted" not in results else [],
+        "sequential": isinstance(game, Sequential),
     }
     return json.dumps(_finite_or_null(report), allow_nan=False)
 

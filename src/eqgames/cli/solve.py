@@ -13,6 +13,10 @@ import jax.random as jr
 from eqgames.cli import options, report
 from eqgames.cli.proof import certify_measured
 from eqgames.dynamics.registry import get_dynamics
+from eqgames.games.base import AbstractGame
+from eqgames.games.extensive_form import ExtensiveFormGame
+from eqgames.games.finite import AbstractFiniteGame
+from eqgames.games.sequential import Sequential
 from eqgames.running.chunks import SolveInterrupted
 from eqgames.running.solve import solve
 from eqgames.running.stepping import TRIALS_TO_FILL_LANES
@@ -35,6 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trials", metavar="N", type=options.whole, help="independent runs (default: 1)")
     add("--seed", metavar="N", type=options.seed, default=0, help="the random seed (default: 0)")
     add("--tol", metavar="GAP", type=options.non_negative, help="stop at this exploitability")
+    add("--sequential", action="store_true", help="in a tree, allow no empty threats")
+    add("--all", action="store_true", help="print every distinct equilibrium that the trials find")
     add(
         "--checkpoint",
         metavar="PATH",
@@ -58,8 +64,10 @@ def run(arguments: argparse.Namespace) -> int:
     devices = _devices(arguments)
     solver = _solver(arguments)
     has_tol = solver is None or arguments.tol is not None
-    write = report.as_json if arguments.json else partial(report.as_text, has_tol=has_tol)
-    with options.opened_game(arguments.game) as game:
+    as_text = partial(report.as_text, has_tol=has_tol, every=arguments.all)
+    write = report.as_json if arguments.json else as_text
+    with options.opened_game(arguments) as opened:
+        game = _refined(opened) if arguments.sequential else opened
         try:
             solution = solve(
                 game,
@@ -84,6 +92,13 @@ def run(arguments: argparse.Namespace) -> int:
         finally:  # Ctrl-C during the proof must not cost the answer.
             print(write(arguments.game, game, solution, certificate=certificate))
     return 0
+
+
+def _refined(game: AbstractGame) -> AbstractGame:
+    if not isinstance(game, AbstractFiniteGame):
+        raise ValueError("`--sequential` is for game trees, and this game has continuous actions.")
+    # In a table everyone moves at once, so every equilibrium is sequential.
+    return Sequential(game) if isinstance(game, ExtensiveFormGame) else game
 
 
 def _devices(arguments: argparse.Namespace) -> int | None:

@@ -156,3 +156,10 @@ class ExtensiveFormGame(AbstractFiniteGame):
 def sequence_form(game: ExtensiveFormGame) -> SequenceForm:
     """Everything about the tree but its payoffs."""
     return game._form  # noqa: SLF001 (This module defines it.)
+
+
+def payoffs_less_median(game: ExtensiveFormGame) -> Float[Array, "players leaves"]:
+    """The payoffs with no offset and no infinity."""
+    middle = jnp.argsort(game.payoffs, axis=1)[:, game.payoffs.shape[1] // 2, None]
+    residue = game._residue  # noqa: SLF001 (This module defines it.)
+    return less(game.payoffs, residue, lambda x: jnp.take_along_axis(x, middle, axis=1))

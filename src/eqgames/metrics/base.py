@@ -1,6 +1,7 @@
 """The interface of an estimator, and the one that needs no search."""
 
 import abc
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame, plans_of
 from eqgames.games.gains import gains
 from eqgames.games.kinds import is_kind
+from eqgames.games.sequential import Sequential, sequential_regrets
 from eqgames.metrics.gap import Gap
 from eqgames.metrics.stakes import rounding_of
 
@@ -44,6 +46,14 @@ class ExactEstimator(AbstractEstimator):
         _, stakes, rounding = gains(profile, game.differences(plans_of(profile)))
         low, high = jax.lax.stop_gradient(game.payoff_bounds())
         return Gap(regrets, exact=True, stakes=jnp.fmin(stakes, high - low), rounding=rounding)
+
+
+class SequentialEstimator(AbstractEstimator):
+    """The exact regrets of a `Sequential`, with the rounding of its unreached parts."""
+
+    def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
+        regrets, rounding = sequential_regrets(cast(Sequential, game).game, profile)
+        return Gap(regrets, exact=True, rounding=rounding)
 
 
 @eqx.filter_jit

@@ -15,10 +15,16 @@ from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame, is_small, payoff_spans
 from eqgames.games.kinds import register_kind
+from eqgames.games.sequential import Sequential
 from eqgames.games.validation import template_of
 from eqgames.metrics.action_scales import has_jumps, payoff_ranges
 from eqgames.metrics.ascent import MOST_TO_PROBE, AscentEstimator
-from eqgames.metrics.base import AbstractEstimator, ExactEstimator, has_exact_regrets
+from eqgames.metrics.base import (
+    AbstractEstimator,
+    ExactEstimator,
+    SequentialEstimator,
+    has_exact_regrets,
+)
 from eqgames.metrics.climber import Layout
 from eqgames.metrics.search import SearchEstimator
 from eqgames.metrics.tolerance import Tolerance
@@ -89,6 +95,7 @@ def _exact_or(estimator: AbstractEstimator, game: AbstractGame) -> AbstractEstim
 
 register_kind(AbstractGame, estimator=partial(_exact_or, AscentEstimator()), tol=_general_tolerance)
 register_kind(AbstractFiniteGame, tol=_finite_tolerance)
+register_kind(Sequential, estimator=SequentialEstimator())
 register_kind(
     AbstractActionGame, estimator=partial(_exact_or, SearchEstimator()), tol=_tolerance_over_spaces
 )

@@ -23,6 +23,7 @@ from eqgames.games.finite import (
 )
 from eqgames.games.kinds import default_for, register_kind
 from eqgames.games.normal_form import NormalFormGame
+from eqgames.games.sequential import Sequential, tree_nodes
 from eqgames.games.validation import template_of
 from eqgames.metrics.action_scales import has_jumps, is_differentiable
 from eqgames.metrics.defaults import suits_cells
@@ -32,6 +33,7 @@ from eqgames.solvers.cells.descent import CellDescent
 from eqgames.solvers.finite.logit_path import LogitPath
 from eqgames.solvers.finite.moves import Moves
 from eqgames.solvers.finite.regret_matching import RegretMatching
+from eqgames.solvers.finite.sequential import AgentLogitPath, BackwardInduction
 from eqgames.solvers.finite.slopes import is_read_by_pairs
 from eqgames.solvers.newton.newton import Newton
 from eqgames.solvers.particles.extragradient import ParticleExtragradient
@@ -84,6 +86,12 @@ def _first_finite_plan(game: AbstractFiniteGame) -> Plan:
     if is_small(game):
         return Plan(LogitPath(), 2_000 + 100 * count_moves(game))
     return Plan(BestSoFar(RegretMatching(), metric=_scaled_exploitability, every=100), _STEPS)
+
+
+def _sequential_plan(game: Sequential) -> Plan:
+    if len((nodes := tree_nodes(game.game)).decisions) == nodes.shape[0]:
+        return Plan(BackwardInduction(), nodes.depth + 1)
+    return Plan(AgentLogitPath(), 2_000 + 100 * count_moves(game))
 
 
 def _particle_plan(game: AbstractActionGame) -> Plan:
@@ -174,6 +182,7 @@ def _register(kind: type, plan: Any, first_try: Any = None) -> None:
 
 _register(AbstractGame, _plan_for_any_game, _first_try_in_any_game)
 _register(AbstractFiniteGame, _finite_plan, _first_try_if_finite)
+_register(Sequential, _sequential_plan)
 _register(AbstractActionGame, _plan_over_spaces, _first_try_over_spaces)
 
 

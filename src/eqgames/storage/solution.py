@@ -17,6 +17,7 @@ from eqgames.dynamics.base import AbstractDynamics
 from eqgames.metrics.gap import Gap
 from eqgames.responders.base import AbstractResponder
 from eqgames.solvers.base import AbstractSolver
+from eqgames.strategies.landmarks import landmarks
 
 
 class Trial(eqx.Module):
@@ -108,6 +109,29 @@ class Solution(eqx.Module):
             return self
         return take(self, jnp.unravel_index(best_index(self), self.result.shape))
 
+    def equilibria(self, within: float = 0.01) -> list[tuple[Self, int]]:
+        """The distinct equilibria among the converged trials, the most often found first.
+
+        Args:
+            within: How far apart two trials' strategies may be and count as one: in probability,
+                or as a share of the action's range. In a tree, what a player would do where their
+                own moves never lead does not count.
+
+        Returns:
+            For each, the solution of its least exploitable trial and how many trials found it.
+
+        Example:
+            ```python
+            import eqgames as eqg, jax.random as jr
+
+            battle = eqg.NormalFormGame([[[3, 0], [0, 2]], [[2, 0], [0, 3]]])
+            for found, count in eqg.solve(battle, key=jr.key(0), trials=16).equilibria():
+                print(count, found.profile[0].probs)
+            ```
+        """
+        groups = equilibrium_groups(self, within)
+        return [(take(self, np.unravel_index(g[0], self.result.shape)), len(g)) for g in groups]
+
     def __repr__(self) -> str:
         if not isinstance(self.result, jax.Array | np.ndarray) or is_traced(self):
             return f"Solution(solver={self.solver!r}, result={self.result!r})"
@@ -135,6 +159,25 @@ def best_index(solution: Solution) -> Int[Array, ""]:
     """The flat index of the lowest exploitability, of those whose gap shows anything."""
     usable = solution.gap.informative & ~jnp.isnan(solution.exploitability)
     return jnp.where(usable, solution.exploitability, jnp.inf).argmin()
+
+
+def equilibrium_groups(solution: Solution, within: float = 0.01) -> list[list[int]]:
+    """The flat indices of the trials that found each equilibrium, the least exploitable first."""
+    if is_traced(solution):
+        raise ValueError("The solution is traced: list its equilibria outside jit, vmap and grad.")
+    if not within >= 0:
+        raise ValueError(f"`within` must be a number of at least 0, not {within}.")
+    order = np.argsort(np.ravel(solution.exploitability), kind="stable")
+    converged = order[np.ravel(solution.result)[order] == Result.CONVERGED]
+    if not converged.size:
+        return []
+    marks = landmarks(solution.profile, solution.result.shape)[converged]
+    groups, left = [], np.ones(len(converged), bool)
+    while left.any():
+        alike = left & (np.abs(marks - marks[left.argmax()][None]).max(axis=1, initial=0) <= within)
+        groups.append(converged[alike].tolist())
+        left &= ~alike
+    return sorted(groups, key=len, reverse=True)
 
 
 def _summarise(gap: Gap) -> str:

@@ -1,7 +1,7 @@
 """The order in which one player meets their own information sets."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import jax
@@ -88,12 +88,16 @@ class Sequences:
         return reach
 
     def back_up(
-        self, payoffs: Float[Array, " sequences"], choose: Callable[[Array], Array]
+        self,
+        payoffs: Float[Array, " sequences"],
+        choose: Callable[[Array], Array],
+        weights: Float[Array, " infosets"] | None = None,
     ) -> Float[Array, " sequences"]:
         """Each sequence's payoff plus the values of the information sets that follow it.
 
         `choose` turns rows of action values, with the dtype's minimum as padding, into one value
         a row: `max` gives best-response values. The last entry is the value of the whole game.
+        `weights` scales what each information set passes up.
         """
         if not self.empty:
             return payoffs
@@ -103,11 +107,26 @@ class Sequences:
         moves = np.minimum(self._batches[..., None] * width + np.arange(width), self.empty)
 
         def sweep(values: Array, batch: tuple) -> tuple[Array, None]:
-            moves, legal, parents = batch
+            moves, legal, parents, shares = batch
             chosen = choose(jnp.where(legal, values[moves], jnp.finfo(values.dtype).min))
+            chosen = chosen if shares is None else shares * chosen
             return values.at[parents].add(chosen, mode="drop"), None
 
-        return jax.lax.scan(sweep, payoffs, (moves, legal, parents))[0]
+        shares = None if weights is None else lookup(jnp.append(weights, 0), self._batches)
+        return jax.lax.scan(sweep, payoffs, (moves, legal, parents, shares))[0]
+
+
+def joint_forest(forests: Sequence[Sequences]) -> Sequences:
+    """Several players' information sets one after another, with rows padded to one width."""
+    width = max(forest.shape[1] for forest in forests)
+    ends = np.cumsum([forest.shape[0] for forest in forests])
+    numbers = np.arange(ends[-1] * width).reshape(-1, width)
+    parents = [
+        np.append(numbers[end - f.shape[0] : end, : f.shape[1]], numbers.size)[f.parents.array]
+        for f, end in zip(forests, ends, strict=True)
+    ]
+    actions = np.concatenate([forest.actions.array for forest in forests])
+    return Sequences(Frozen(actions, np.int32), Frozen(np.concatenate(parents), np.int32))
 
 
 def lookup(values: Array, indices: np.ndarray) -> Array:

@@ -1,47 +1,32 @@
 """Following logit equilibria from a prior to a Nash equilibrium."""
 
-from dataclasses import replace
+from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from eqgames.core.result import no_failure
-from eqgames.core.trees import select
-from eqgames.core.types import Index, Key, PerPlayer, Profile
+from eqgames.core.types import Index, Key, Profile
 from eqgames.games.base import AbstractGame
-from eqgames.games.finite import AbstractFiniteGame, payoff_units
+from eqgames.games.finite import AbstractFiniteGame
 from eqgames.games.kinds import of_kind
 from eqgames.solvers.base import AbstractSolver, Step
 from eqgames.solvers.finite.continuation import Point, Tracker
 from eqgames.solvers.finite.moves import Moves, Table
+from eqgames.solvers.finite.paths import (
+    PathState,
+    extrapolated,
+    follow,
+    least_exploitable,
+    moved_on,
+    path_units,
+    start_path,
+)
 from eqgames.solvers.finite.slopes import payoffs_near
 
-_LOOSE, _STRICT = 0.03, 0.002
-_LEAST_PRIOR = -20.0
 _LEAST_LOGIT = -1000.0
-_PERTURBATION = 4.0
-_LARGEST_ROUNDING = 0.005
 _NEAR_THE_END = 100.0
-_BEHIND_START = -1e-3
-_STEPS_PER_MOVE = 50
-_FINE, _PAST_THE_FINES = 30.0, 1e3
-
-
-class PathState(eqx.Module):
-    """Which path is being followed, and how far along it is."""
-
-    tracker: Tracker
-    """Its unknowns are each move's log-probability, and then λ."""
-    first_prior: Float[Array, " moves"]
-    prior: Float[Array, " moves"]
-    restarts: Int[Array, ""]
-    age: Int[Array, ""]
-    """The steps since the last restart."""
-    units: Float[Array, "2 players"]
-    """The range of each player's payoffs, without any fines and with them."""
 
 
 class LogitPath(AbstractSolver):
@@ -70,12 +55,7 @@ class LogitPath(AbstractSolver):
     """
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> PathState:
-        units = payoff_units(of_kind(game, AbstractFiniteGame, self))
-        moves = Moves(profile)
-        log_probs = jax.nn.log_softmax(moves.masked(moves.logits()))
-        prior = jnp.maximum(moves.pack(log_probs), _LEAST_PRIOR)
-        zero = jnp.zeros((), jnp.int32)
-        return PathState(Tracker.start(jnp.append(prior, 0)), prior, prior, zero, zero, units)
+        return start_path(of_kind(game, AbstractFiniteGame, self), Moves(profile))
 
     def step(
         self, game: AbstractGame, profile: Profile, state: PathState, index: Index, key: Key
@@ -85,7 +65,7 @@ class LogitPath(AbstractSolver):
             with jax.default_matmul_precision("highest"):
                 tracker = _follow(finite, moves, state)
                 profile = moves.with_logits(_best(finite, moves, state, tracker))
-            state = _go_on_or_restart(_rebased(state, tracker))
+            state = moved_on(state, tracker)
         return Step(profile, state, jnp.ones(()), no_failure())
 
     def stats(self, game: AbstractGame, profile: Profile, state: PathState) -> dict[str, Array]:
@@ -97,31 +77,8 @@ class LogitPath(AbstractSolver):
 
 
 def _follow(game: AbstractFiniteGame, moves: Moves, state: PathState) -> Tracker:
-    """Spend one Newton iteration on the path."""
-    tracker = state.tracker
-    payoffs_of = payoffs_near(game, _units(state), moves, _plan(moves, tracker.guess))
-
-    def residual(point: Point) -> tuple[Array, Array]:
-        logits, rationality = moves.unpack(point[:-1]), point[-1]
-        total = jax.nn.logsumexp(moves.masked(logits), axis=-1, keepdims=True)
-        probs = jnp.exp(moves.masked(logits) - total)
-        payoffs = payoffs_of(moves.plan(probs))
-        excess = logits - total - moves.unpack(state.prior) - rationality * payoffs
-        # Any weights give the same Newton step. These keep unplayed moves' rounding out of it.
-        imbalance = moves.advantages(jax.lax.stop_gradient(probs), excess)
-        # Undivided, a guess's small error would tilt the tangent by λ times as much.
-        value = moves.pack(imbalance / (1 + jnp.abs(rationality)) + total)
-        return value, value
-
-    jacobian, value = jax.jacfwd(residual, has_aux=True)(tracker.guess)
-    # Loose corrections are fast and survive rounding; strict ones pass nearly singular stretches.
-    return tracker.advance(value, jacobian, jnp.where(state.restarts % 2, _STRICT, _LOOSE))
-
-
-def _units(state: PathState) -> PerPlayer:
-    """The units of this path. Some take the whole range, in case the fines are truly at stake."""
-    ordinary, whole = state.units
-    return jnp.where((whole > _FINE * ordinary) & (state.restarts % 3 != 0), ordinary, whole)
+    payoffs_of = payoffs_near(game, path_units(state), moves, _plan(moves, state.tracker.guess))
+    return follow(moves, state, lambda x: payoffs_of(moves.plan(jnp.exp(x))), moves.advantages)
 
 
 def _plan(moves: Moves, point: Point) -> Table:
@@ -131,12 +88,11 @@ def _plan(moves: Moves, point: Point) -> Table:
 def _best(game: AbstractFiniteGame, moves: Moves, state: PathState, tracker: Tracker) -> Table:
     """The least exploitable of the profile and what the latest iteration has found."""
     guess = state.tracker.guess
-    old, polished = moves.logits(), moves.unpack(_polish(tracker))
+    old, polished = moves.logits(), moves.unpack(jnp.maximum(extrapolated(tracker), _LEAST_LOGIT))
     # Early points are far from any tolerance, and stored runs go on as they would have.
     on_path = jnp.where(guess[-1] > _NEAR_THE_END, _straight(moves, guess, tracker.anchor), old)
-    candidates = jnp.stack([old, polished, on_path])
-    gaps = jax.vmap(lambda logits: moves.exploitability(game, state.units[0], logits))(candidates)
-    return candidates[jnp.where(jnp.isnan(gaps), jnp.inf, gaps).argmin()]
+    gap = partial(moves.exploitability, game, state.units[0])
+    return least_exploitable([old, polished, on_path], gap)
 
 
 def _straight(moves: Moves, guess: Point, corrected: Point) -> Table:
@@ -148,43 +104,3 @@ def _straight(moves: Moves, guess: Point, corrected: Point) -> Table:
     plan, change = jax.jvp(lambda point: _plan(moves, point), (guess,), (corrected - guess,))
     played = plan + change > jnp.finfo(plan.dtype).eps ** 2
     return jnp.where(played, jnp.log(jnp.where(played, plan + change, 1)), _LEAST_LOGIT)
-
-
-def _polish(tracker: Tracker) -> Array:
-    """Logits after a Newton step on the Nash conditions, which extrapolates to 1/λ = 0."""
-    point, tangent = tracker.anchor, tracker.tangent
-    return jnp.maximum(point[:-1] + point[-1] * tangent[:-1] / tangent[-1], _LEAST_LOGIT)
-
-
-def _rebased(state: PathState, tracker: Tracker) -> PathState:
-    """The state at `tracker`, with any λ that would magnify rounding too far moved to the prior.
-
-    The anchor lies on the new prior's path too, and following that is a proximal point step.
-    """
-    logits, rationality = tracker.anchor[:-1], tracker.anchor[-1]
-    largest = _LARGEST_ROUNDING / jnp.finfo(rationality.dtype).eps
-    excess = jnp.maximum(rationality - largest, 0)
-    prior = state.prior + excess / jnp.maximum(rationality, largest) * (logits - state.prior)
-    shift = jnp.append(jnp.zeros_like(logits), excess)
-    tracker = replace(tracker, anchor=tracker.anchor - shift, guess=tracker.guess - shift)
-    return replace(state, tracker=tracker, prior=prior)
-
-
-def _go_on_or_restart(state: PathState) -> PathState:
-    tracker = state.tracker
-    rationality = tracker.anchor[-1]
-    restarts = state.restarts + 1
-    circling = state.age > _STEPS_PER_MOVE * state.prior.size * restarts
-    # A Weyl sequence: it spreads the priors evenly, and compiles faster than a random draw.
-    strides = np.random.default_rng(0).random(state.prior.size).astype(rationality.dtype)
-    noise = (restarts * strides) % 1
-    prior = state.first_prior + _PERTURBATION * noise
-    fresh = Tracker.start(jnp.append(prior, 0))
-    too_coarse = (_units(state) > _FINE * state.units[0]).any() & (
-        rationality > _PAST_THE_FINES * restarts**2
-    )
-    return select(
-        tracker.is_stuck | (rationality < _BEHIND_START) | circling | too_coarse,
-        replace(state, tracker=fresh, prior=prior, restarts=restarts, age=0 * state.age),
-        replace(state, age=state.age + 1),
-    )

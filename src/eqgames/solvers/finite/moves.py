@@ -11,7 +11,7 @@ from eqgames.core.frozen import Frozen
 from eqgames.core.types import PerPlayer, Profile, Scalar
 from eqgames.games.finite import AbstractFiniteGame
 from eqgames.strategies.finite import AbstractFiniteStrategy
-from eqgames.strategies.sequences import Sequences, lookup
+from eqgames.strategies.sequences import Sequences, joint_forest, lookup
 
 Table = Float[Array, "infosets width"]
 """One number for each move, in a row for each information set."""
@@ -23,21 +23,12 @@ class Moves:
     def __init__(self, strategies: Sequence[AbstractFiniteStrategy]) -> None:
         self._strategies = strategies
         forests = [Sequences(*map(Frozen, strategy.forest())) for strategy in strategies]
-        width = max(forest.shape[1] for forest in forests)
         ends = np.cumsum([forest.shape[0] for forest in forests]).tolist()
         self._blocks = [
             (slice(end - forest.shape[0], end), slice(forest.shape[1]))
             for forest, end in zip(forests, ends, strict=True)
         ]
-        numbers = np.arange(ends[-1] * width).reshape(-1, width)
-        parents = [
-            np.append(numbers[block], numbers.size)[forest.parents.array]
-            for forest, block in zip(forests, self._blocks, strict=True)
-        ]
-        self.forest = Sequences(
-            Frozen(np.concatenate([forest.actions.array for forest in forests]), np.int32),
-            Frozen(np.concatenate(parents), np.int32),
-        )
+        self.forest = joint_forest(forests)
         self.legal = self.forest.legal
         self._nested = bool((self.forest.parents.array != self.forest.empty).any())
 
