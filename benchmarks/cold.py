@@ -46,6 +46,12 @@ def nashopt(firms):
     check_cournot(problem.solve(verbose=0).x, costs)
 
 
+def shared(library, name, sweep="1"):
+    from benchmarks import shared_race
+
+    return getattr(shared_race, library)(name, int(sweep))
+
+
 def solve_all(games):
     import jax
     import numpy as np

@@ -163,3 +163,8 @@ from .strategies.finite import (
 from .strategies.spaces import AbstractSpace as AbstractSpace, Box as Box, Simplex as Simplex
 
 __version__: str
+from .catalog.river_basin import river_basin as river_basin
+from .games.priced import PricedGame as PricedGame
+from .metrics.feasible import FeasibleEstimator as FeasibleEstimator
+from .solvers.constraints.interior_point import InteriorPoint as InteriorPoint
+from .solvers.constraints.priced import Priced as Priced

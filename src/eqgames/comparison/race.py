@@ -24,6 +24,7 @@ from eqgames.running.compiling import compiler_for
 from eqgames.running.stepping import stepper
 from eqgames.running.trial import first_profile, measuring_key, start_trials
 from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.constraints.priced import fitted
 from eqgames.storage.solution import Trial
 
 
@@ -49,7 +50,9 @@ class Race:
         """Each trial's value, and whether it shows anything."""
         found = _measure_all(self.game, self.metric, profiles, self.key, self.numbers, _int(step))
         if isinstance(found, Gap):
-            return np.asarray(found.regrets, float).sum(axis=-1), np.asarray(found.informative)
+            # Or a method would win by breaking a constraint, where no deviation is feasible.
+            values = np.asarray(found.regrets, float).sum(axis=-1) + np.asarray(found.violation)
+            return values, np.asarray(found.informative)
         return np.asarray(found, float), np.ones(len(self.numbers), bool)
 
     def run(
@@ -59,6 +62,7 @@ class Race:
         watch: Callable[[int, Profile], Any] = lambda step, profiles: None,
     ) -> Performance:
         """Run `solver`, measuring and calling `watch` at each of `records`, which rise from 0."""
+        solver = fitted(self.game, solver)
         shared = self.game, solver, self.key
         call = compiler_for(self.game, solver, len(self.numbers), shared)
 

@@ -53,6 +53,15 @@ def _repeat_jvp(primals: tuple, tangents: tuple, *, at_most: int, until: Any) ->
     return eqx.filter_jvp(masked, primals, tangents)
 
 
+@jax.custom_batching.custom_vmap
+def in_any_batch(flag: Any) -> Any:
+    """`flag`; under `vmap`, whether any is set. A `cond` on that still skips its work."""
+    return flag
+
+
+in_any_batch.def_vmap(lambda size, is_batched, flags: (in_any_batch(flags.any()), False))
+
+
 def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """Call one of two functions whose results differ in the values of their arrays alone."""
     rest = None

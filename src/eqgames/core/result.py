@@ -30,6 +30,8 @@ class Result(enum.IntEnum):
     """The solver asked to stop, and no gap was measured within a tolerance."""
     IMPRECISE = 6
     """The gap is as small as rounding lets one see, but rounding could hide more than `tol`."""
+    INFEASIBLE = 7
+    """Searches from several starts found no joint action that keeps the shared constraints."""
 
     @classmethod
     def _missing_(cls, value: object) -> "Result":
@@ -58,6 +60,8 @@ _MESSAGES = {
     "Set `tol` to judge its answer, or pass `init=solution.profile` to another solver.",
     Result.IMPRECISE: "Rounding could hide a gap above the tolerance. Use float64 "
     "(JAX_ENABLE_X64=1), take any large offset out of the payoffs, or raise `tol`.",
+    Result.INFEASIBLE: "No feasible point was found; if the constraints are convex, there is none. "
+    "The profile is the one that broke them least. Loosen them, or pass a feasible `init`.",
 }
 
 

@@ -10,7 +10,7 @@ from eqgames.core.result import as_code
 from eqgames.core.trees import add_scaled
 from eqgames.core.types import Code, Key, PerPlayer, Profile, Tree
 from eqgames.games.base import AbstractGame
-from eqgames.games.validation import check_game, fit_profile
+from eqgames.games.validation import check_game, fit_profile, refuse_constraints
 from eqgames.strategies.base import tangent
 
 
@@ -67,6 +67,7 @@ def velocity(
     Other variables, such as a responder's, are at their starting values. Untrained leaves are
     None, and what would leave a feasible set is dropped.
     """
+    refuse_constraints(game)
     profile, batch = fit_profile("profile", profile, check_game(game))
     if batch:
         raise ValueError(f"`profile` has extra leading axes {batch}: use `jax.vmap` over them.")

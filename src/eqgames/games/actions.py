@@ -123,7 +123,7 @@ class AbstractActionGame(AbstractGame):
     def _is_traced_apart(self) -> bool:
         players = len(product_of(self.spaces).parts)
         return len(self.spaces) == players and (
-            players <= _MOST_TRACED_APART or _has_own_poles(self)
+            players <= _MOST_TRACED_APART or has_own_poles(self)
         )
 
     def deviation_utilities(
@@ -206,7 +206,7 @@ def _action_payoffs(game: AbstractActionGame, actions: tuple[Array, ...]) -> tup
     return game.action_payoffs(actions, jr.key(0) if game.is_random() else None)
 
 
-def _has_own_poles(game: AbstractActionGame) -> bool:
+def has_own_poles(game: AbstractActionGame) -> bool:
     """Whether the payoffs come apart, and one may have an infinite slope.
 
     Computed together, that one would make the other players' gradients NaN.
@@ -225,7 +225,7 @@ def alone(game: AbstractActionGame, joint: Vector, own: Vector, key: Key | None)
 
 def alone_with_slopes(game: AbstractActionGame, joint: Vector, own: Vector) -> PerPlayer:
     """`alone` in a game that takes no key, in a form that is safe to differentiate."""
-    if not _has_own_poles(game):
+    if not has_own_poles(game):
         return alone(game, joint, own, None)
     actions, deviations = parted(game.spaces, joint), enumerate(parted(game.spaces, own))
     return jnp.stack([game.action_payoffs(replace(actions, i, x), None)[i] for i, x in deviations])

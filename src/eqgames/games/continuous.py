@@ -7,18 +7,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array
 
-from eqgames.core.checks import checked, count
+from eqgames.core.checks import checked, count, is_traced, real_array
 from eqgames.core.signatures import call_with_key, takes_key
 from eqgames.core.types import Count, Key, PerPlayer, Profile
 from eqgames.games.actions import AbstractActionGame
+from eqgames.games.base import AbstractGame
+from eqgames.games.constrained import ConstrainedGame
 from eqgames.games.deviating import Vector
-from eqgames.strategies.families import Family, families, first_strategies, playing
+from eqgames.games.kinds import is_kind
+from eqgames.games.limits import check_limits
+from eqgames.strategies.families import Family, families, first_strategies, playing, random_point
 from eqgames.strategies.product import parted
 from eqgames.strategies.spaces import AbstractSpace
 
 StrategyChoice = str | Family | Sequence[str | Family]
+
+
+class _Default(str):
+    """A name that the user did not ask for."""
+
+
+_PARTICLES = _Default("particles")
 
 
 class ContinuousGame(AbstractActionGame):
@@ -39,6 +51,11 @@ class ContinuousGame(AbstractActionGame):
             Beyond it particles are sampled.
         stacked: Whether `payoff` gets one array whose first axis is the player, and not a tuple.
             All actions must have one shape. With many players it compiles far faster.
+        constraints: `constraints(actions) <= 0` binds all players. It gets what `payoff` gets, and
+            returns a number or an array, which is flattened. Strategies are then points.
+        equalities: Likewise, for `equalities(actions) == 0`.
+        weights: With constraints, a positive number for each player (Rosen, 1965). Player `i` pays
+            the prices divided by `weights[i]`, so each choice selects an equilibrium.
 
     Example:
         ```python
@@ -58,6 +75,9 @@ class ContinuousGame(AbstractActionGame):
     batch_size: int = eqx.field(static=True)
     exact_limit: int = eqx.field(static=True)
     stacked: bool = eqx.field(static=True)
+    constraints: Callable[..., Any] | None = None
+    equalities: Callable[..., Any] | None = None
+    weights: Array | None = None
 
     @checked
     def __init__(
@@ -65,10 +85,13 @@ class ContinuousGame(AbstractActionGame):
         payoff: Callable[..., Any],
         spaces: Sequence[AbstractSpace],
         *,
-        strategy: StrategyChoice = "particles",
+        strategy: StrategyChoice = _PARTICLES,
         batch_size: Count = 64,
         exact_limit: Count = 32_768,
         stacked: bool = False,
+        constraints: Callable[..., Any] | None = None,
+        equalities: Callable[..., Any] | None = None,
+        weights: Any = None,
     ) -> None:
         if not spaces or not all(isinstance(space, AbstractSpace) for space in spaces):
             raise ValueError(f"`spaces` must list a Box or a Simplex for each player: {spaces}.")
@@ -80,9 +103,37 @@ class ContinuousGame(AbstractActionGame):
             )
         self.payoff, self.stacked = payoff, stacked
         self.spaces = tuple(spaces)
-        self._families = families(strategy, len(spaces))
+        self.constraints, self.equalities = constraints, equalities
+        is_shared = constraints is not None or equalities is not None
+        chosen = "point" if is_shared and strategy is _PARTICLES else strategy
+        self._families = families(chosen, len(spaces))
         self.batch_size = count("batch_size", batch_size)
         self.exact_limit = count("exact_limit", exact_limit)
+        self.weights = None if weights is None else _weights(weights, len(spaces), is_shared)
+
+    def __check_init__(self) -> None:
+        if self.constraints is None and self.equalities is None:
+            return
+        if any(family is not random_point for family in self._families):
+            raise ValueError(
+                "With shared constraints, strategies are points: independent draws could break a "
+                'constraint that their means keep. Leave `strategy` out, or give "point".'
+            )
+        if takes_key(self.payoff):
+            raise ValueError(
+                "With shared constraints `payoff` cannot take a key, as the gap would not be "
+                "measured. Average it over a fixed sample of your own."
+            )
+        if not is_kind(self, AbstractActionGame):
+            raise TypeError(
+                f"{type(self).__name__} overrides the utilities, which constraints would not see. "
+                "Override `action_payoffs` instead."
+            )
+        check_limits(self)
+
+    def unwrapped(self) -> AbstractGame:
+        is_shared = self.constraints is not None or self.equalities is not None
+        return ConstrainedGame(self) if is_shared else self
 
     def init(self, key: Key) -> Profile:
         return first_strategies(self._families, self.spaces, key)
@@ -134,3 +185,12 @@ class ContinuousGame(AbstractActionGame):
 
     def is_random(self) -> bool:
         return takes_key(self.payoff)
+
+
+def _weights(given: Any, players: int, is_shared: bool) -> Array:
+    if not is_shared:
+        raise ValueError("`weights` share out the cost of constraints, and this game has none.")
+    weights = real_array("weights", given)
+    if weights.shape != (players,) or not (is_traced(given) or (np.asarray(given) > 0).all()):
+        raise ValueError(f"`weights` must be {players} positive numbers, one a player: {given}.")
+    return weights

@@ -10,6 +10,7 @@ import jax.random as jr
 from eqgames.core.trees import is_shaped
 from eqgames.core.types import Profile
 from eqgames.games.base import AbstractGame
+from eqgames.games.constrained import constrained
 from eqgames.strategies.cells import Cells, cells_like
 
 
@@ -43,6 +44,15 @@ def check_game(game: AbstractGame) -> Profile:
     template = template_of(game)
     check_utilities(eqx.filter_eval_shape(_initial_utilities, game), len(template))
     return template
+
+
+def refuse_constraints(game: AbstractGame) -> None:
+    """Refuse to follow a field that would ignore the game's shared constraints."""
+    if constrained(game) is not None:
+        raise ValueError(
+            "`game` has shared constraints, so its field moves their prices too. Pass "
+            "`PricedGame(game)`, whose profiles end with the prices."
+        )
 
 
 def check_utilities(utilities: Any, players: int) -> None:

@@ -13,6 +13,7 @@ from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Key, PerPlayer, Profile
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
+from eqgames.games.constrained import ConstrainedGame
 from eqgames.games.finite import AbstractFiniteGame, is_small, payoff_spans
 from eqgames.games.kinds import register_kind
 from eqgames.games.sequential import Sequential
@@ -26,6 +27,7 @@ from eqgames.metrics.base import (
     has_exact_regrets,
 )
 from eqgames.metrics.climber import Layout
+from eqgames.metrics.feasible import FeasibleEstimator
 from eqgames.metrics.search import SearchEstimator
 from eqgames.metrics.tolerance import Tolerance
 from eqgames.strategies.continuous import Particles, Point
@@ -89,12 +91,18 @@ def _is_sampled(game: AbstractActionGame, template: Profile) -> bool:
     return math.prod(sizes) > game.exact_limit or game.is_sampled(game.init(jr.key(0)))
 
 
+def _tolerance_with_constraints(game: ConstrainedGame) -> Tolerance:
+    """A share of the stakes alone, as a payoff's range may lie far outside what is feasible."""
+    return Tolerance(1e-8 if jnp.result_type(float) == jnp.float64 else 5e-5)
+
+
 def _exact_or(estimator: AbstractEstimator, game: AbstractGame) -> AbstractEstimator:
     return ExactEstimator() if has_exact_regrets(game) else estimator
 
 
 register_kind(AbstractGame, estimator=partial(_exact_or, AscentEstimator()), tol=_general_tolerance)
 register_kind(AbstractFiniteGame, tol=_finite_tolerance)
+register_kind(ConstrainedGame, estimator=FeasibleEstimator(), tol=_tolerance_with_constraints)
 register_kind(Sequential, estimator=SequentialEstimator())
 register_kind(
     AbstractActionGame, estimator=partial(_exact_or, SearchEstimator()), tol=_tolerance_over_spaces

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 
@@ -26,6 +27,10 @@ class Gap(eqx.Module):
     """The size of the differences in payoff that each regret weighs up; 0 if none was seen."""
     rounding: Float[Array, "*batch players"]
     """How much regret the rounding of floating-point numbers could hide."""
+    violation: Float[Array, "*batch"]
+    """The most by which the profile breaks a shared constraint; 0 in a game with none."""
+    feasible: Bool[Array, "*batch"]
+    """Whether it keeps them all, to rounding. If not, no regret makes it an equilibrium."""
 
     def __init__(
         self,
@@ -35,6 +40,8 @@ class Gap(eqx.Module):
         exact: bool = False,
         stakes: Any = None,
         rounding: Any = None,
+        violation: Any = None,
+        feasible: Any = None,
     ) -> None:
         self.regrets = jnp.asarray(regrets)
         self.standard_errors, self.stakes, self.rounding = (
@@ -43,6 +50,9 @@ class Gap(eqx.Module):
         )
         self.informative = jnp.asarray(informative, bool)
         self.exact = exact
+        batch, dtype = self.informative.shape, self.regrets.dtype
+        self.violation = jnp.asarray(np.zeros(batch, dtype) if violation is None else violation)
+        self.feasible = jnp.asarray(np.ones(batch, bool) if feasible is None else feasible)
 
     @property
     def exploitability(self) -> Float[Array, "*batch"]:
@@ -62,11 +72,13 @@ class Gap(eqx.Module):
     def within(self, tol: Array) -> Bool[Array, "*batch"]:
         """Whether the gap is within `tol` even after adding `rounding` and two standard errors.
 
-        One number bounds the exploitability; one number for each player bounds each regret.
+        One number bounds the exploitability; one number for each player bounds each regret. An
+        infeasible profile is within none.
         """
+        counts = self.informative & self.feasible
         if jnp.ndim(tol) == 0:
             doubt = 2 * self.standard_error + self.rounding.sum(axis=-1)
-            return self.informative & (self.exploitability + doubt <= tol)
+            return counts & (self.exploitability + doubt <= tol)
         upper = self.regrets + 2 * self.standard_errors + self.rounding
         fits = (upper <= jnp.broadcast_to(tol, upper.shape)) & jnp.isfinite(upper)
-        return self.informative & fits.all(axis=-1)
+        return counts & fits.all(axis=-1)

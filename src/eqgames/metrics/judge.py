@@ -1,5 +1,6 @@
 """The one place where a gap is measured, and where a trial is called converged."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from eqgames.core.result import Result, is_failure
 from eqgames.core.trees import strongly_typed
 from eqgames.core.types import Key, Profile
 from eqgames.games.base import AbstractGame
+from eqgames.games.constrained import constrained
 from eqgames.games.kinds import default_for
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.gap import Gap
@@ -61,14 +63,19 @@ def _measure(estimator: AbstractEstimator, game: AbstractGame, profile: Profile,
         gap = estimator.measure_wrapped(game, profile, key)
     shapes = [leaf.shape for leaf in jax.tree.leaves(gap)] if isinstance(gap, Gap) else None
     each = (len(joint.parts if (joint := joint_space_of(profile)) else profile),)
-    if shapes != [each, each, (), each, each]:
+    if shapes != [each, each, (), each, each, (), ()]:
         raise ValueError(
             f"`{type(estimator).__name__}.measure` must return a `Gap` with a regret and "
             f"a standard error for each of {each[0]} players, and one `informative` flag."
         )
     # A deviation that loses must not hide another player's gain.
     regrets = jnp.where(gap.regrets < 0, 0, gap.regrets)
-    return Gap(regrets, gap.standard_errors, gap.informative, gap.exact, gap.stakes, gap.rounding)
+    gap = Gap(regrets, gap.standard_errors, gap.informative, gap.exact, gap.stakes, gap.rounding)
+    if (rules := constrained(game)) is None:
+        return gap
+    with jax.default_matmul_precision("highest"):  # No estimator has a say in this.
+        violation, feasible = rules.violation(rules.joint(profile))
+    return dataclasses.replace(gap, violation=violation, feasible=feasible)
 
 
 def judge_of(game: AbstractGame, estimator: AbstractEstimator | None = None) -> Judge:

@@ -9,7 +9,7 @@ from eqgames.metrics.wasserstein import wasserstein, wasserstein_floor
 
 Metric = Callable[[AbstractGame, Profile, Key], Any]
 
-GAP_METRICS = ("exploitability", "regrets", "standard_error")
+GAP_METRICS = ("exploitability", "regrets", "standard_error", "violation")
 """Attributes of the `Gap`, which the loop measures once for all of its uses."""
 
 

@@ -64,6 +64,6 @@ def explained(result: Array, gap: Gap, tol: Array) -> Array:
         regrets, rounding = (x.sum(axis=-1, keepdims=True) for x in (regrets, rounding))
         tol = tol[..., None]
     unresolved = (regrets <= tol + _ROUNDINGS * rounding).all(axis=-1)
-    hidden = unresolved & (2 * rounding > tol).any(axis=-1)
+    hidden = gap.feasible & unresolved & (2 * rounding > tol).any(axis=-1)
     undecided = (result == int(Result.OUT_OF_STEPS)) | (result == int(Result.STOPPED))
     return jnp.where(undecided & hidden, int(Result.IMPRECISE), result)

@@ -14,6 +14,7 @@ from eqgames.core.checks import choice, count, is_traced, real_array
 from eqgames.core.trees import tile
 from eqgames.core.types import Count, Key, Profile
 from eqgames.games.base import AbstractGame
+from eqgames.games.constrained import constrained
 from eqgames.games.validation import fit_profile
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.judge import Judge
@@ -51,7 +52,7 @@ def step_count(steps: Count) -> int:
 
 
 def make_schedule(
-    plan: Plan, tol: Any, steps: Any, record_every: Any, check_every: Any
+    game: AbstractGame, plan: Plan, tol: Any, steps: Any, record_every: Any, check_every: Any
 ) -> Schedule:
     """The schedule with these numbers or else the plan's, with no interval longer than the run."""
     steps = step_count((plan.steps or _DEFAULT_STEPS) if steps is None else steps)
@@ -62,6 +63,8 @@ def make_schedule(
         steps,
         min(count("record_every", record_every), steps),
         min(count("check_every", check_every), steps),
+        # A start can be one of many equilibria, but not the one that the prices select.
+        checks_start=constrained(game) is None,
     )
 
 

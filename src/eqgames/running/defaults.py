@@ -13,6 +13,7 @@ from eqgames.core.trees import is_shaped
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
+from eqgames.games.constrained import ConstrainedGame
 from eqgames.games.extensive_form import ExtensiveFormGame
 from eqgames.games.finite import (
     MOST_DENSE_MOVES,
@@ -30,6 +31,7 @@ from eqgames.metrics.defaults import suits_cells
 from eqgames.metrics.screening import ScreeningEstimator
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.cells.descent import CellDescent
+from eqgames.solvers.constraints.interior_point import RUNS, InteriorPoint
 from eqgames.solvers.finite.logit_path import LogitPath
 from eqgames.solvers.finite.moves import Moves
 from eqgames.solvers.finite.regret_matching import RegretMatching
@@ -183,6 +185,7 @@ def _register(kind: type, plan: Any, first_try: Any = None) -> None:
 _register(AbstractGame, _plan_for_any_game, _first_try_in_any_game)
 _register(AbstractFiniteGame, _finite_plan, _first_try_if_finite)
 _register(Sequential, _sequential_plan)
+register_kind(ConstrainedGame, solver=InteriorPoint(), steps=RUNS, first_try=InteriorPoint())
 _register(AbstractActionGame, _plan_over_spaces, _first_try_over_spaces)
 
 

@@ -12,7 +12,7 @@ from eqgames.core.checks import is_traced
 from eqgames.core.result import Result
 from eqgames.games.base import AbstractGame
 from eqgames.games.joint import JointGame
-from eqgames.games.kinds import default_for
+from eqgames.games.kinds import default_for, entry_for
 from eqgames.games.validation import template_of
 from eqgames.metrics.judge import Judge
 from eqgames.running import arguments
@@ -25,6 +25,7 @@ from eqgames.running.placement import place
 from eqgames.running.stand_ins import StandIn, stand_in_for
 from eqgames.running.trial import start_trials
 from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.constraints.priced import fitted
 from eqgames.storage.solution import Solution
 
 _STEPS = 2_000
@@ -45,10 +46,14 @@ def is_time_to_try(steps: Any, init: Any, checkpointed: Solution | None) -> bool
 
 
 def try_first(game: AbstractGame, request: Request, init: Any) -> Solution | None:
-    """The solution, if every trial converges; None if not, or if no try suits the call."""
+    """The solution, if every trial converges; None if not, or if no try suits the call.
+
+    A try by the very solver that was registered as the default is final.
+    """
     solver = None if is_traced((game, request)) else default_for(game, "first_try")
     if solver is None:
         return None
+    is_default, solver = solver == entry_for(game.unwrapped(), "solver"), fitted(game, solver)
     # One device takes the shares of all in turn, as nothing is run for long.
     together = place(solver, request.numbers.size, *request.layout).together
     if (stand_in := stand_in_for(game, request._replace(layout=(None, together)))) is None:
@@ -60,7 +65,7 @@ def try_first(game: AbstractGame, request: Request, init: Any) -> Solution | Non
 
     solution = run(stand_in.request)
     has_leeway = request.tol is not None or stand_in.regathered is not None
-    if is_traced(solution) or not _is_good(solution, has_leeway):
+    if is_traced(solution) or not (is_default or _is_good(solution, has_leeway)):
         return None
     return _in_own_terms(solution, stand_in, run)
 
@@ -84,7 +89,7 @@ def _run(game: AbstractGame, solver: AbstractSolver, request: Request, clock: An
     written = game.game if isinstance(game, JointGame) else game
     if tol is None:
         tol = arguments.tolerance(default_for(written, "tol"), len(template_of(written)))
-    schedule = arguments.make_schedule(Plan(solver, _STEPS), tol, None, *intervals)
+    schedule = arguments.make_schedule(game, Plan(solver, _STEPS), tol, None, *intervals)
     job = Job(game, solver, Judge(estimator, tol), key, metrics, schedule)
     trials = start_trials(game, solver, key, numbers, profiles)
     if clock is not None:

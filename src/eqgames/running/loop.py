@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from eqgames.core.control import repeat
+from eqgames.core.control import in_any_batch, repeat
 from eqgames.core.trees import swap_leading_axes
 from eqgames.core.types import Tree
 from eqgames.metrics.gap import Gap
@@ -81,7 +81,8 @@ def _judged(job: Job, run: Run) -> Run:
     checking = at == schedule.steps if job.judge.tol is None else schedule.checks_at(at)
     records_gap = any(isinstance(metric, str) for metric in job.metrics.values())
     measuring = (checking | (schedule.records_at(at) & records_gap)) & ~run.gap_is_current
-    gap = jax.lax.cond(measuring, lambda: job.measure(run.trials), lambda: run.gap)
+    # Measuring again changes nothing, as its key follows the step.
+    gap = jax.lax.cond(in_any_batch(measuring), lambda: job.measure(run.trials), lambda: run.gap)
     result = jnp.where(checking, job.judge.verdict(gap, run.trials.result), run.trials.result)
     trials = dataclasses.replace(run.trials, result=result)
     return Run(trials, run.first_index, at, gap, run.gap_is_current | measuring)

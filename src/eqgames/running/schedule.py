@@ -23,6 +23,7 @@ class Schedule:
     steps: int
     record_every: int
     check_every: int
+    checks_start: bool = True
 
     @property
     def records(self) -> int:
@@ -44,7 +45,8 @@ class Schedule:
 
     def checks_at(self, position: Any) -> Any:
         """Whether the tolerance is tested at `position`."""
-        return (position % _opaque(self.check_every) == 0) | (position == _opaque(self.steps))
+        due = (position % _opaque(self.check_every) == 0) | (position == _opaque(self.steps))
+        return due if self.checks_start else due & (position > 0)
 
     def next_pause(self, position: Any, until: Any) -> Any:
         """The first pause after `position`, or `until` if that comes sooner."""

@@ -33,6 +33,7 @@ from eqgames.running.loop import Run, begin, finish
 from eqgames.running.placement import place
 from eqgames.running.trial import start_trials
 from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.constraints.priced import fitted
 from eqgames.storage.checkpoint import Checkpoint
 from eqgames.storage.fingerprint import DEFAULT, fingerprint
 from eqgames.storage.migrations import completed
@@ -117,8 +118,9 @@ def solve(
 
     def prepare(plan: Plan) -> tuple[Job, Checkpoint | None]:
         check_game(game)
+        plan = plan._replace(solver=fitted(game, plan.solver))
         limit = arguments.tolerance(plan.tol if tol is None else tol, len(template))
-        schedule = arguments.make_schedule(plan, limit, steps, record_every, check_every)
+        schedule = arguments.make_schedule(game, plan, limit, steps, record_every, check_every)
         adapt = partial(plan.solver.first_iterate, game)
         recorded = arguments.resolve_metrics(game, judge, metrics, adapt)
         job = Job(game, plan.solver, Judge(judge.estimator, limit), key, recorded, schedule)

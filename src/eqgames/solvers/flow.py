@@ -14,7 +14,7 @@ from eqgames.core.trees import strongly_typed, trained
 from eqgames.core.types import Code, Key, Profile, Tree
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
-from eqgames.games.validation import check_game, fit_profile
+from eqgames.games.validation import check_game, fit_profile, refuse_constraints
 from eqgames.strategies.base import project, tangent
 
 
@@ -66,6 +66,7 @@ def starting_variables(
     game: AbstractGame, dynamics: AbstractDynamics, profile: Profile | list, key: Key
 ) -> Variables:
     """The dynamics' variables at a profile that a user gave, as `velocity` draws them."""
+    refuse_constraints(game)
     profile, batch = fit_profile("profile", profile, check_game(game))
     if batch:
         raise ValueError(f"`profile` has extra leading axes {batch}: give one profile at a time.")

@@ -20,6 +20,7 @@ from eqgames.core.names import fill_by_name, named_arrays, nest
 from eqgames.core.trees import scale
 from eqgames.core.types import Key, Profile, Tree
 from eqgames.games.base import AbstractGame
+from eqgames.games.constrained import constrained
 from eqgames.strategies.base import project
 
 Reading = dict[str, list[float]]
@@ -77,11 +78,15 @@ def read_array(array: Any) -> Reading:
 def _utilities(game: AbstractGame, arrays: Tree, key: Key) -> Array:
     start = game.init(jr.key(0))
     with jax.default_matmul_precision("highest"):
-        return game.utilities(project(eqx.combine(arrays, start)), key)
+        profile = project(eqx.combine(arrays, start))
+        utilities = game.utilities(profile, key)
+        if (rules := constrained(game)) is None:
+            return utilities
+        return jnp.concatenate([rules.weights * utilities, rules.limits(rules.joint(profile))])
 
 
 def read_game(game: AbstractGame, template: Profile) -> dict[str, Reading]:
-    """The utilities at three fixed profiles, if they can be had again."""
+    """The utilities and any constraints at three fixed profiles, if they can be had again."""
     shapes = eqx.filter(template, _is_trained_shape)
 
     def at(number: int, seed: int = 0) -> np.ndarray:

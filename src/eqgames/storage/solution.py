@@ -96,6 +96,13 @@ class Solution(eqx.Module):
         """The exploitability of `profile`: an estimate of a lower bound unless `gap.exact`."""
         return self.gap.exploitability
 
+    @property
+    def multipliers(self) -> Float[Array, "*trials limits"]:
+        """The prices of the shared inequalities, and then of the equalities; empty if none."""
+        if "multipliers" in self.stats:
+            return self.stats["multipliers"]
+        return jnp.zeros((*self.result.shape, 0), self.gap.regrets.dtype)
+
     def trial(self, index: Any) -> Self:
         """The solution of one trial. With no trials axis, trial 0 is the solution itself."""
         trials = self.result.shape[0] if self.result.ndim else 1
@@ -150,6 +157,7 @@ class Solution(eqx.Module):
             else f"  steps:          {fewest:,} to {most:,}",
             f"  exploitability: {_summarise(self.gap)}",
             *_describe_tolerance(self),
+            *_describe_violation(self),
             *(f"  {result.message}" for result in results if result > Result.CONVERGED),
         ]
         return "\n".join(lines)
@@ -158,7 +166,11 @@ class Solution(eqx.Module):
 def best_index(solution: Solution) -> Int[Array, ""]:
     """The flat index of the lowest exploitability, of those whose gap shows anything."""
     usable = solution.gap.informative & ~jnp.isnan(solution.exploitability)
-    return jnp.where(usable, solution.exploitability, jnp.inf).argmin()
+    gap = solution.gap
+    # An infeasible profile may have no regret, so it is chosen only if all are, by its violation.
+    values = jnp.where(gap.feasible, gap.exploitability, jnp.inf)
+    values = jnp.where(gap.feasible.any(), values, gap.exploitability + gap.violation)
+    return jnp.where(usable, values, jnp.inf).argmin()
 
 
 def equilibrium_groups(solution: Solution, within: float = 0.01) -> list[list[int]]:
@@ -199,6 +211,13 @@ def _describe_tolerance(solution: Solution) -> list[str]:
     low, high = (f"{end:.3g}" for end in (tol.min(), tol.max()))
     each = " on each regret" if tol.ndim > solution.state.result.ndim else ""
     return [f"  tolerance:      {low if low == high else f'{low} to {high}'}{each}"]
+
+
+def _describe_violation(solution: Solution) -> list[str]:
+    if "multipliers" not in solution.stats:
+        return []
+    verdict = "within rounding" if np.all(solution.gap.feasible) else "infeasible"
+    return [f"  violation:      {np.max(np.asarray(solution.gap.violation)):.3g} ({verdict})"]
 
 
 def describe(part: Any) -> str:

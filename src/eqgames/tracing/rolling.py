@@ -39,7 +39,8 @@ class _Task(NamedTuple):
 
 def rolled(function: Callable[..., Array], *arguments: Any) -> Array:
     """`function(*arguments)`, with each operation that it repeats done once on an array."""
-    closed = jax.make_jaxpr(function)(*arguments)
+    # JAX would compare a bound method with earlier ones, and so their traced arrays.
+    closed = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
     if closed.effects:
         return function(*arguments)
     (result,) = replay(closed, list(map(Place, jax.tree.leaves(arguments))), {})

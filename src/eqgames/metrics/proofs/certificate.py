@@ -43,8 +43,9 @@ class Certificate(Gap):
         """Whether the gap is proven to be within `tol`: one number, or one for each player."""
         tol = jnp.asarray(tol)
         if tol.ndim == 0:
-            return self.upper_bounds.sum(axis=-1) <= tol
-        return (self.upper_bounds <= jnp.broadcast_to(tol, self.upper_bounds.shape)).all(axis=-1)
+            return self.feasible & (self.upper_bounds.sum(axis=-1) <= tol)
+        fits = self.upper_bounds <= jnp.broadcast_to(tol, self.upper_bounds.shape)
+        return self.feasible & fits.all(axis=-1)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.regrets) or is_traced(self):

@@ -9,6 +9,7 @@ from eqgames.core.checks import is_traced
 from eqgames.core.types import Profile
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
+from eqgames.games.constrained import ConstrainedGame
 from eqgames.games.kinds import is_kind
 from eqgames.metrics.proofs.distributions import piece_tree
 from eqgames.metrics.proofs.domains import Domain, centres
@@ -55,6 +56,8 @@ class Prover:
 
     def __init__(self, game: AbstractGame, dtype: Any) -> None:
         name = type(game).__name__
+        if isinstance(game, ConstrainedGame):
+            raise Unprovable("bounds over whole spaces would ignore the shared constraints")
         if not isinstance(game, AbstractActionGame):
             raise Unprovable(f"a {name} has neither exact regrets nor spaces to search")
         if not is_kind(game, AbstractActionGame):
