@@ -61,6 +61,8 @@ nav:
       - Parts of your own: extending.md
       - Continuous actions: continuous-actions.md
       - Games with jumps: jumps.md
+      - Shared constraints: constraints.md
+      - Derivatives: derivatives.md
       - Proving the gap: proofs.md
       - GANs: gans.md
       - Black-box games: black-box.md
@@ -77,6 +79,7 @@ nav:
   - Reference:
       - Games: api/games.md
       - Continuous actions: api/continuous-actions.md
+      - Shared constraints: api/constraints.md
       - GANs and smoothing: api/gans.md
       - Files: api/files.md
       - Dynamics: api/dynamics.md

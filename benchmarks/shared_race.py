@@ -54,6 +54,21 @@ def eqgames(name, count):
     check(name, np.atleast_2d(np.transpose(outputs)), np.atleast_2d(prices))
 
 
+def nashopt_matrices(name, count):
+    """NashOpt's solver for quadratic games, which takes matrices in place of payoffs."""
+    from nashopt import GNEP_LQ
+
+    c, d, rows = market(name)
+    own = np.eye(len(c))
+    squares = [0.01 * np.add.outer(e, e) + 2 * d * np.diag(e) for e in own]
+    outputs = []
+    for cap in caps(count):
+        shared = {"A": rows, "b": np.full(len(rows), cap), "variational": True}
+        problem = GNEP_LQ([1] * len(c), squares, list(own * (c - 3)), lb=0 * c, **shared)
+        outputs.append(problem.solve().x)
+    assert (np.array(outputs) @ rows.T <= caps(count)[:, None] + 1e-5).all()
+
+
 def nashopt(name, count):
     """One problem for each cap, each started at the last answer."""
     from nashopt import GNEP

@@ -19,7 +19,7 @@ _DISTANCE_SAMPLES = 4096
 class SolvedGame(ContinuousGame):
     """A game with one equilibrium, in which each action is a number."""
 
-    quantiles: Callable[..., Any]
+    quantiles: Callable[..., Any]  # pyright: ignore[reportGeneralTypeIssues]
     """Maps n probabilities to each player's n quantiles at the equilibrium."""
 
     def __init__(self, payoff: Any, spaces: list, strategy: Any, quantiles: Any) -> None:

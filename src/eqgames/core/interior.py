@@ -179,7 +179,8 @@ class _Method:
         kept = point, direction, length, scales, now.at[0].set(jnp.where(is_bent, jnp.inf, now[0]))
         moving = select(is_kept, kept, (*state[:2], state.length / 4, *state[3:5]))
         stalls = jnp.where(found.error < 0.9 * state.best.error, 0, state.stalls + ~is_nearer)
-        return _State(*moving, select(found.error < state.best.error, found, state.best), stalls)
+        best = select(found.error < state.best.error, found, state.best)
+        return _State._make([*moving, best, stalls])
 
     def _moved(self, point: _Point, direction: _Point, length: Array) -> _Point:
         x, slacks, prices = (a + length * b for a, b in zip(point, direction, strict=True))
@@ -252,7 +253,8 @@ class _Method:
         stiffness = jnp.maximum(jnp.abs(curvature).max(), jnp.abs(local.slopes * sizes).max())
         stiffness = _positive(stiffness + self.yielding * self.eps**0.25, 1)
         # Each limit gives a little, so that redundant ones leave the system regular.
-        lengths2 = jnp.pad(_positive((normals**2).sum(axis=1), 1), (0, 2 * len(sizes)))
+        lengths2 = jnp.pad((normals**2).sum(axis=1), (0, 2 * len(sizes)))
+        lengths2 = _positive(lengths2, _positive(local.values**2, 1))  # If no move changes it.
         play = give + self.is_limit * self.eps**0.5 * lengths2 / stiffness
         weights = (self.is_slack | self.is_equality) / _positive(
             self.is_slack * slacks / prices + play, 1

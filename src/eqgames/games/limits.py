@@ -96,5 +96,5 @@ def check_limits(game: Any) -> None:
 
 
 @eqx.filter_jit
-def _at_probes(game: Any, probes: Array) -> tuple[Array, Array]:
+def _at_probes(game: Any, probes: Any) -> tuple[Array, Array]:
     return jax.vmap(lambda joint: limits_at(game, joint))(probes)

@@ -49,36 +49,35 @@ class PricedGame(AbstractGame):
         self.game, self.penalty = game, hyperparameter("penalty", penalty, sign="non-negative")
 
     @property
-    def rules(self) -> ConstrainedGame:
-        """The constraints."""
+    def _rules(self) -> ConstrainedGame:
         return self.game.unwrapped()  # pyright: ignore[reportReturnType]
 
     def prices(self, values: Array | None = None) -> Point:
         """The last player's strategy, at these prices or at none."""
-        space = Box(np.where(self.rules.is_equality, -np.inf, 0), np.inf)
+        space = Box(np.where(self._rules.is_equality, -np.inf, 0), np.inf)
         return Point(jnp.zeros(space.shape) if values is None else values, space)
 
     def init(self, key: Key) -> Profile:
         return (*self.game.init(key), self.prices())
 
     def _bill(self, joint: Vector, prices: Array) -> Scalar:
-        values = self.rules.limits(joint)
-        breaches = jnp.where(self.rules.is_equality | (values > 0), values, 0)
+        values = self._rules.limits(joint)
+        breaches = jnp.where(self._rules.is_equality | (values > 0), values, 0)
         return prices @ values + self.penalty.astype(values.dtype) / 2 * breaches @ breaches
 
     def _with_bills(self, utilities: PerPlayer, paid: Array, earned: Scalar) -> Array:
-        weighted = jnp.asarray(self.rules.weights, utilities.dtype) * utilities
+        weighted = jnp.asarray(self._rules.weights, utilities.dtype) * utilities
         return jnp.append(weighted - paid, earned)
 
     def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
-        bill = self._bill(self.rules.joint(profile[:-1]), profile[-1].action)
+        bill = self._bill(self._rules.joint(profile[:-1]), profile[-1].action)
         return self._with_bills(self.game.utilities(profile[:-1], key), bill, bill)
 
     def deviation_utilities(
         self, profile: Profile, deviations: Profile, key: Key | None = None
     ) -> PerPlayer:
-        joint, own = (self.rules.joint(strategies[:-1]) for strategies in (profile, deviations))
-        sizes = product_of(self.rules.game.spaces).sizes
+        joint, own = (self._rules.joint(strategies[:-1]) for strategies in (profile, deviations))
+        sizes = product_of(self._rules.game.spaces).sizes
 
         def bills(joint: Vector) -> Array:
             return jnp.full(len(sizes), self._bill(joint, profile[-1].action))

@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 
+from eqgames.core.checks import is_traced
 from eqgames.core.trees import is_shaped
 from eqgames.core.types import Profile
 from eqgames.games.base import AbstractGame
 from eqgames.games.constrained import constrained
+from eqgames.games.limits import limits_at
 from eqgames.strategies.cells import Cells, cells_like
+from eqgames.strategies.product import product_of
 
 
 # Jitted so that their traces are cached.
@@ -44,6 +47,19 @@ def check_game(game: AbstractGame) -> Profile:
     template = template_of(game)
     check_utilities(eqx.filter_eval_shape(_initial_utilities, game), len(template))
     return template
+
+
+def holds_tracers(game: AbstractGame) -> bool:
+    """Whether a JAX transformation reaches the game, by its leaves or by what they close over."""
+    if is_traced(game):
+        return True
+    programs = [eqx.filter_make_jaxpr(_initial_utilities)(game)[0]]
+    if (rules := constrained(game)) is not None:
+        joint: Any = jax.ShapeDtypeStruct(
+            product_of(rules.game.spaces).shape, jnp.result_type(float)
+        )
+        programs.append(eqx.filter_make_jaxpr(limits_at)(rules.game, joint)[0])
+    return is_traced([program.consts for program in programs])
 
 
 def refuse_constraints(game: AbstractGame) -> None:

@@ -65,7 +65,7 @@ class FeasibleEstimator(AbstractEstimator):
             best, *doubts = self._search(problem, candidates, rules.is_equality.any())
             return problem.placed(best, joint), *doubts
 
-        players = np.arange(len(profile), dtype=np.int32)
+        players = jnp.arange(len(profile))
         if len(players) <= _PLAYERS_AT_ONCE:
             deviations, charges, stakes, is_sure = jax.vmap(regret)(players)
         else:
@@ -101,7 +101,7 @@ class FeasibleEstimator(AbstractEstimator):
             best = jnp.where(heights.max() > -jnp.inf, ends[heights.argmax()], own)
             return best, 0 * stakes, stakes, jnp.array(True)
         starts = jnp.concatenate([own[None], leader[None], far[1 : 1 + self.starts]])
-        ends, heights, charges, is_sure = jax.vmap(problem.climb)(starts)
+        ends, heights, charges, is_sure = jax.vmap(problem.climb, (0, None))(starts, stakes)
         best = jnp.concatenate([scores, heights]).argmax()
         charge = jnp.pad(charges, (len(tried), 0))[best]
         return jnp.concatenate([tried, ends])[best], charge, stakes, is_sure.any()
@@ -109,7 +109,9 @@ class FeasibleEstimator(AbstractEstimator):
     def _candidates(self, rules: ConstrainedGame, joint: Vector) -> Array:
         """Rows with an action for each player: their own, those near it, and then all over."""
         space, problem = product_of(rules.game.spaces), rules.problem(joint.dtype)
-        sequences = {size: even_sequence(self.candidates, size) for size in set(space.sizes)}
+        sequences = {
+            size: even_sequence(self.candidates, size) for size in set(space.sizes.tolist())
+        }
         fractions = np.hstack([sequences[size] for size in space.sizes])
         fractions = np.clip(1.1 * fractions - 0.05, 0, 1).astype(joint.dtype)
         directions = np.random.default_rng(0).choice([-1.0, 1], (_NEARBY, len(joint)))

@@ -11,6 +11,7 @@ from eqgames.games.actions import alone_with_slopes, has_own_poles, payoffs_at
 from eqgames.games.constrained import ConstrainedGame, leeway
 from eqgames.games.deviating import Vector
 
+_DEAREST = 10
 _OFFSETS = np.array([0, -1, 1, -2, 2, -3, 3]) / 3
 
 
@@ -76,14 +77,16 @@ class OwnProblem:
         end, _, score = jax.lax.fori_loop(0, turns, narrow, (start, radius, 0 * start[0]))
         return end, score
 
-    def climb(self, start: Array) -> tuple[Array, Scalar, Scalar, Array]:
-        """A local maximum; its score; the price of its breach, which is taken off; if it is sure."""
+    def climb(self, start: Array, stakes: Scalar) -> tuple[Array, Scalar, Scalar, Array]:
+        """A local maximum, its score, the price of its breach, and whether the run settled."""
         block, is_equality = np.arange(len(start))[None], self._whole.is_equality
         slopes = jax.grad(self._payoff)
         problem = Problem(slopes, self._limits, is_equality, self.low, self.high, block)
         end = interior_point(problem, start, max(1e-13, 2 * float(jnp.finfo(start.dtype).eps)))
         breaches = self._breaches(end.x)
-        charge = jnp.abs(end.prices) @ breaches
+        shares = jnp.where(breaches > 0, breaches / self._leeway, 0) * leeway(start.dtype)
+        # Where the others leave a player no room, prices grow without limit and would hide a gain.
+        charge = jnp.minimum(jnp.abs(end.prices) @ breaches, _DEAREST * stakes * shares.max())
         score = self._payoff(end.x) - charge
-        is_usable = (breaches <= self._leeway).all() & jnp.isfinite(score)
+        is_usable = ((breaches <= self._leeway).all() | end.is_solved()) & jnp.isfinite(score)
         return end.x, jnp.where(is_usable, score, -jnp.inf), charge, is_usable & end.is_solved()

@@ -3,14 +3,11 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.random as jr
-import numpy as np
-from jaxtyping import Array
 
 from eqgames.core.checks import checked
 from eqgames.core.trees import is_shaped
-from eqgames.core.types import Key, PerPlayer, Profile, Scalar
+from eqgames.core.types import Key, Profile, Scalar
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.constrained import ConstrainedGame
@@ -37,13 +34,12 @@ from eqgames.solvers.finite.moves import Moves
 from eqgames.solvers.finite.regret_matching import RegretMatching
 from eqgames.solvers.finite.sequential import AgentLogitPath, BackwardInduction
 from eqgames.solvers.finite.slopes import is_read_by_pairs
-from eqgames.solvers.newton.newton import Newton
+from eqgames.solvers.newton.newton import Newton, suits_plain_game
 from eqgames.solvers.particles.extragradient import ParticleExtragradient
 from eqgames.solvers.replies import BestReplies
 from eqgames.solvers.wrappers.best_so_far import BestSoFar
 from eqgames.solvers.wrappers.polished import Polished
 from eqgames.strategies.continuous import Particles, Point
-from eqgames.tracing.dependence import may_depend
 from eqgames.tracing.jumps import may_jump
 
 _STEPS, _CELL_STEPS = 20_000, 30
@@ -119,7 +115,7 @@ def _plan_over_spaces(game: AbstractActionGame) -> Plan:
 
 def _plan_for_any_game(game: AbstractGame) -> Plan:
     plan, profile = _general_plan(game), template_of(game)
-    if not (all(map(is_shaped, profile)) and _is_deterministic(game) and _has_curvature(game)):
+    if not (all(map(is_shaped, profile)) and suits_plain_game(game)):
         return plan
     polishers: list[AbstractSolver] = [Newton()]
     if _suits_replies(game) and may_jump(lambda x: game.utilities(x, jr.key(0)), profile, True):
@@ -153,27 +149,6 @@ def _suits_replies(game: AbstractGame) -> bool:
     else:
         sizes, is_random = [x.size for x in template_of(game)], False
     return not is_random and len(sizes) <= _MOST_TO_REPLY and max(sizes) <= _MOST_TO_REPLY
-
-
-def _is_deterministic(game: AbstractGame) -> bool:
-    def utilities(seed: Array) -> PerPlayer:
-        return game.utilities(game.init(jr.key(0)), jr.key(seed.astype(int)))
-
-    return not may_depend(utilities, np.zeros(())).any()
-
-
-@eqx.filter_jit  # So that its trace is cached.
-def _start_newton(game: AbstractGame) -> Any:
-    return Newton(atoms=1).init(game, game.init(jr.key(0)), jr.key(0))
-
-
-def _has_curvature(game: AbstractGame) -> bool:
-    """False if JAX refuses the second derivatives that Newton's method takes."""
-    try:
-        eqx.filter_eval_shape(_start_newton, game)
-    except (ValueError, TypeError, NotImplementedError):
-        return False
-    return True
 
 
 def _register(kind: type, plan: Any, first_try: Any = None) -> None:

@@ -18,7 +18,7 @@ from eqgames.core.names import fill_by_name, first_mismatch
 from eqgames.core.result import Result
 from eqgames.core.types import Count, Key, Number, Profile
 from eqgames.games.base import AbstractGame
-from eqgames.games.validation import check_game, template_of
+from eqgames.games.validation import check_game, holds_tracers, template_of
 from eqgames.metrics.base import AbstractEstimator
 from eqgames.metrics.judge import Judge, judge_of
 from eqgames.metrics.tolerance import Tolerance
@@ -27,6 +27,7 @@ from eqgames.running.arguments import Request
 from eqgames.running.chunks import refuse_tracers, run_in_chunks
 from eqgames.running.compiling import call_for
 from eqgames.running.defaults import Plan, default_plans
+from eqgames.running.differentiating import differentiated
 from eqgames.running.first_try import is_from_first_try, is_time_to_try, try_first
 from eqgames.running.job import Job
 from eqgames.running.loop import Run, begin, finish
@@ -61,6 +62,7 @@ def solve(
     devices: Count | Sequence[Any] | None = None,
     group_size: Count | None = None,
     estimator: AbstractEstimator | None = None,
+    derivatives: Literal["implicit", "steps"] | None = None,
 ) -> Solution:
     """Run a solver on a game, and measure how near to an equilibrium it got.
 
@@ -84,9 +86,9 @@ def solve(
         check_every: The steps between tests of `tol`. The default is the solver's, usually 100.
         metrics: What the history records: a list, or a dict by name. An entry is a function
             `(game, profile, key)` or one of `"exploitability"`, `"regrets"`, `"standard_error"`,
-            `"utilities"`, `"profile"`, `"distance"` and, for a GAN, `"wasserstein"` and
-            `"wasserstein_floor"`. The default is exploitability where it is exact; otherwise
-            utilities, and the distance to the equilibrium if that is known.
+            `"violation"`, `"utilities"`, `"profile"`, `"distance"` and, for a GAN,
+            `"wasserstein"` and `"wasserstein_floor"`. The default is exploitability where it is
+            exact; otherwise utilities, and the distance to the equilibrium if that is known.
         record_every: The steps between records. The default gives about 100. The start and the
             end are always recorded.
         progress: Whether to show a progress bar; `"auto"` shows it on a terminal only.
@@ -96,6 +98,9 @@ def solve(
             the trials; or, if there is one trial, the members of its ensembles.
         group_size: The most trials that a device steps at once. Lower it when memory is short.
         estimator: How the regrets are measured, if not as suits the kind of game.
+        derivatives: What `jax.grad` and `jax.jvp` differentiate. `"implicit"`, the default with no
+            `solver`, takes the equilibrium's conditions, and gives NaN where they give no
+            derivative. `"steps"`, the default with one, takes the steps.
 
     Raises:
         SolveInterrupted: On Ctrl-C, if `progress` or `checkpoint` is set. It holds the solution.
@@ -115,6 +120,7 @@ def solve(
     key, judge = arguments.typed_key(key), judge_of(game, estimator)
     numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
     layout = devices, group_size
+    is_transformed = holds_tracers(game)
 
     def prepare(plan: Plan) -> tuple[Job, Checkpoint | None]:
         check_game(game)
@@ -137,7 +143,7 @@ def solve(
         plans = default_plans(game) if solver is None else [Plan(solver)]
         return _the_one_that_wrote(init, map(prepare, plans))
 
-    if solver is None:
+    if solver is None and not is_transformed:
         file = None if checkpoint is None else choose()[1]
         if is_time_to_try(steps, init, file and file.solution()):
             limit, intervals = arguments.tolerance(tol, len(template)), (record_every, check_every)
@@ -149,12 +155,22 @@ def solve(
 
     job, file = choose()
     start = game, job.solver, key, numbers, profiles
+    run = partial(_run, job, start, init, layout, file, progress)
+    is_implicit = derivatives == "implicit" or (derivatives is None and solver is None)
+    if is_implicit and (is_transformed or is_traced(profiles)) and not (progress or file):
+        return differentiated(job, run, is_asked=derivatives is not None)
+    return run()
+
+
+def _run(
+    job: Job, start: tuple, init: Any, layout: tuple, file: Checkpoint | None, progress: Any
+) -> Solution:
     if isinstance(init, Solution):
         run = _resume(job, init, start)
     else:
-        run = begin(job, call_for(game, start_trials, *start), jnp.int32(0))
+        run = begin(job, call_for(job.game, start_trials, *start), jnp.int32(0))
 
-    placement = place(job.solver, math.prod(batch), *layout)
+    placement = place(job.solver, run.trials.number.size, *layout)
     if progress or file is not None:
         refuse_tracers((job, run))
         return run_in_chunks(job, run, placement, file, progress)

@@ -16,6 +16,7 @@ from eqgames.core.trees import trained
 from eqgames.core.types import Code, Count, Index, Key, Number, Profile, Scalar, Tree
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
+from eqgames.games.priced import PricedGame
 from eqgames.solvers.base import AbstractSolver, KeptAfterFailure, Step
 from eqgames.solvers.flow import Flow, feasible
 from eqgames.solvers.integrators import check_adjoint, check_solver, controller_for
@@ -145,7 +146,10 @@ class Continuous(AbstractSolver):
         resolution = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(point))
         term = diffrax.ODETerm(lambda time, y, args: (field if args is None else args)(y))
         order = self.solver.order(term)
-        controller = self.stepsize_controller or default_controller(dt, resolution, order)
+        # A learned response slides along a price of 0, where its field jumps.
+        slides = isinstance(game, PricedGame) and jax.tree.leaves(state.learned)
+        shortest = _euler_step(dt) if slides else None
+        controller = self.stepsize_controller or default_controller(dt, resolution, order, shortest)
         size = jnp.where(failure == 0, self._first_size(dt, state.step_size, controller), dt)
         start, parameters = jnp.pad(vector.astype(dt.dtype), (0, 2)), None
         if isinstance(self.adjoint, diffrax.BacksolveAdjoint):  # It differentiates `args` alone.
@@ -179,10 +183,14 @@ class Continuous(AbstractSolver):
         if self.dt0 is not None:
             size = self.dt0.astype(dt.dtype)
         elif self._subdivides:
-            size = jnp.minimum(dt / _FEWEST_EULER_STEPS, _LONGEST_EULER_STEP)
+            size = _euler_step(dt)
         if isinstance(controller, Adaptive):
             size = jnp.where(carried > 0, carried, size)
         return jax.lax.stop_gradient(size)
+
+
+def _euler_step(dt: Scalar) -> Scalar:
+    return jnp.minimum(dt / _FEWEST_EULER_STEPS, _LONGEST_EULER_STEP)
 
 
 def _with_alarm(velocity: Array, earlier: Code, code: Code) -> Array:

@@ -17,12 +17,14 @@ def _largest(errors: Any) -> Array:
     return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(errors)]).max()
 
 
-def default_controller(duration: Scalar, resolution: float, order: int | None) -> Controller:
+def default_controller(
+    duration: Scalar, resolution: float, order: int | None, shortest: Scalar | None = None
+) -> Controller:
     """Error control for numbers of that `resolution`, over times from 0 to `duration`."""
     # A low order would need over 20,000 steps for each unit of time to reach the finer one.
     tolerance = max(1e-6 if order is not None and order <= 2 else 1e-9, 8 * resolution)
-    # A step too short to change the time would be tried for ever.
-    shortest = 4 * jnp.finfo(duration.dtype).eps * duration
+    if shortest is None:  # A step too short to change the time would be tried for ever.
+        shortest = 4 * jnp.finfo(duration.dtype).eps * duration
     # A mean over the variables would let a large responder hide the profile's error.
     return diffrax.PIDController(tolerance, tolerance, norm=_largest, dtmin=shortest)
 

@@ -1,6 +1,6 @@
 """The default solver for shared constraints."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.random as jr
@@ -32,6 +32,10 @@ class InteriorState(NamedTuple):
     """Of the next run."""
 
 
+def _rules(game: PricedGame) -> Any:
+    return game.game.unwrapped()
+
+
 class InteriorPoint(AbstractSolver):
     r"""Finds a variational equilibrium, by a primal-dual interior-point method.
 
@@ -54,14 +58,14 @@ class InteriorPoint(AbstractSolver):
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> InteriorState:
         if not isinstance(game, PricedGame):
             raise ValueError("InteriorPoint needs a game with `constraints` or `equalities`.")
-        start = game.rules.joint(profile[:-1])
+        start = _rules(game).joint(profile[:-1])
         unknown = jnp.full((), jnp.inf, start.dtype)
         return InteriorState(unknown, jnp.array(False), unknown, jnp.int32(0), start)
 
     def step(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, game: PricedGame, profile: Profile, state: InteriorState, index: Index, key: Key
     ) -> Step:
-        rules, dtype = game.rules, state.start.dtype
+        rules, dtype = _rules(game), state.start.dtype
         space, problem = product_of(rules.game.spaces), rules.problem(dtype)
         is_search = (state.violation > 0) & (state.runs % 2 == 1)
         found = interior_point(problem, state.start, 2 * float(jnp.finfo(dtype).eps), is_search)

@@ -56,7 +56,8 @@ class Priced(AbstractSolver):
     def step(
         self, game: AbstractGame, profile: Profile, state: PricedState, index: Index, key: Key
     ) -> Step:
-        step = self.solver.step(*self._inside(game, profile, state), index, key)
+        priced, everyone, inner = self._inside(game, profile, state)
+        step = self.solver.step(priced, everyone, inner, index, key)
         *players, prices = step.profile
         return Step(players, PricedState(step.state, prices), step.elapsed, step.result)
 

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from eqgames.core.checks import checked, count
 from eqgames.core.trees import stop_gradient
-from eqgames.core.types import Count, Index, Key, Profile, Scalar
+from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar
 from eqgames.dynamics.matrices import tabulate
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
@@ -23,6 +24,7 @@ from eqgames.solvers.newton.conditions import Conditions
 from eqgames.strategies.cells import as_particles, with_atoms
 from eqgames.strategies.continuous import Particles, Point
 from eqgames.strategies.finite import NEVER
+from eqgames.tracing.dependence import may_depend
 
 _MOST_TO_FACTORISE = 512
 _LENGTHS = 0.5 ** np.array([0, 1, 2, 3, 5, 8])
@@ -129,6 +131,32 @@ class Newton(AbstractSolver):
     def stats(self, game: AbstractGame, profile: Profile, state: NewtonState) -> dict[str, Array]:
         """`"residual"`: how far the conditions are from holding, in widths of the spaces."""
         return {"residual": state.residual}
+
+
+def suits_plain_game(game: AbstractGame) -> bool:
+    """Whether the utilities use no key, and have second derivatives."""
+    return _is_deterministic(game) and _has_curvature(game)
+
+
+def _is_deterministic(game: AbstractGame) -> bool:
+    def utilities(seed: Array) -> PerPlayer:
+        return game.utilities(game.init(jr.key(0)), jr.key(seed.astype(int)))
+
+    return not may_depend(utilities, np.zeros(())).any()
+
+
+@eqx.filter_jit  # So that its trace is cached.
+def _start_newton(game: AbstractGame) -> Any:
+    return Newton(atoms=1).init(game, game.init(jr.key(0)), jr.key(0))
+
+
+def _has_curvature(game: AbstractGame) -> bool:
+    """False if JAX refuses the second derivatives that Newton's method takes."""
+    try:
+        eqx.filter_eval_shape(_start_newton, game)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
 
 
 def _has_particles(profile: Profile) -> bool:

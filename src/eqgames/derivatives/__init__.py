@@ -1,0 +1,1 @@
+"""How an equilibrium moves with the parameters of its game."""
