@@ -106,6 +106,26 @@ def compiling(name):
     return timed(lambda: eqg.solve(game, solver, key=jax.random.key(0), steps=200), 1)[1]
 
 
+def solve_fully(game):
+    import jax
+
+    import eqgames as eqg
+
+    assert eqg.solve(game, key=jax.random.key(0)).result == eqg.Result.CONVERGED
+
+
+def named(name):
+    import eqgames as eqg
+
+    solve_fully(eqg.get_game(name))
+
+
+def bidders(number, symmetric=False):
+    from benchmarks.bayesian_games import plain_first_price
+
+    solve_fully(plain_first_price(int(number), bool(symmetric))[0])
+
+
 def importing(*modules):
     for module in modules:
         __import__(module)

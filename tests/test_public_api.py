@@ -17,17 +17,21 @@ PIN = Path(__file__).with_name("public_api.txt")
 MODULES = (eqgames, eqgames.plots)
 # The library makes these and users read them, so their constructors are not public.
 RETURNED = (
+    eqgames.Auction,
     eqgames.Behavioral,
     eqgames.Certificate,
     eqgames.Comparison,
     eqgames.FlowComparison,
     eqgames.History,
     eqgames.ImplicitDensity,
+    eqgames.InterimRegrets,
+    eqgames.NetworkPolicy,
     eqgames.Particles,
     eqgames.Performance,
     eqgames.Point,
     eqgames.Solution,
     eqgames.Stability,
+    eqgames.TablePolicy,
     Generator,
 )
 

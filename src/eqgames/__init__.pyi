@@ -163,8 +163,28 @@ from .strategies.finite import (
 from .strategies.spaces import AbstractSpace as AbstractSpace, Box as Box, Simplex as Simplex
 
 __version__: str
+from .catalog.auctions import (
+    Auction as Auction,
+    affiliated_auction as affiliated_auction,
+    all_pay_auction as all_pay_auction,
+    first_price as first_price,
+    local_local_global as local_local_global,
+    second_price as second_price,
+)
 from .catalog.river_basin import river_basin as river_basin
+from .games.bayesian.game import BayesianGame as BayesianGame
 from .games.priced import PricedGame as PricedGame
 from .metrics.feasible import FeasibleEstimator as FeasibleEstimator
+from .metrics.interim.estimator import (
+    InterimEstimator as InterimEstimator,
+    InterimRegrets as InterimRegrets,
+)
+from .solvers.bayesian.averaging import DualAveraging as DualAveraging
+from .solvers.bayesian.trembling import TremblingAscent as TremblingAscent
 from .solvers.constraints.interior_point import InteriorPoint as InteriorPoint
 from .solvers.constraints.priced import Priced as Priced
+from .strategies.policies import (
+    AbstractPolicy as AbstractPolicy,
+    NetworkPolicy as NetworkPolicy,
+    TablePolicy as TablePolicy,
+)

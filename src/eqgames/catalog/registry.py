@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from eqgames.catalog import continuous, finite, gans, jumps, saddle
+from eqgames.catalog import auctions, continuous, finite, gans, jumps, saddle
 from eqgames.core.checks import checked, choice
 from eqgames.games.base import AbstractGame
 
@@ -11,6 +11,7 @@ GAMES: dict[str, tuple[str, Callable[[], AbstractGame]]] = {
     **finite.NAMED,
     **continuous.NAMED,
     **jumps.NAMED,
+    **auctions.NAMED,
     **gans.NAMED,
 }
 """Each name's description and constructor."""

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.random as jr
 import numpy as np
 
+from eqgames.catalog.auctions import Auction
 from eqgames.catalog.registry import GAMES
 from eqgames.cli.proof import proof_as_data, proof_lines, refutes
 from eqgames.cli.strategies import strategies_as_data, strategy_lines
@@ -15,6 +16,7 @@ from eqgames.core.result import Result, is_failure
 from eqgames.core.text import printable
 from eqgames.core.types import Profile, Scalar
 from eqgames.games.base import AbstractGame
+from eqgames.games.bayesian.game import BayesianGame
 from eqgames.games.sequential import Sequential
 from eqgames.metrics.proofs.certificate import Certificate
 from eqgames.storage.solution import Solution, best_index, equilibrium_groups
@@ -36,7 +38,7 @@ def as_text(
     lines = [f"{name}: {title}" if title else name]
     if solution.result.size > 1:
         lines.append(f"Trial {index}, the best of {solution.result.size}:")
-    for player in strategies_as_data(game, best.profile):
+    for player in _once_for_each_group(game, strategies_as_data(game, best.profile)):
         lines += ["", *strategy_lines(player)]
     if solution.result.size > 1:
         lines += _equilibrium_lines(game, solution, every)
@@ -46,7 +48,27 @@ def as_text(
     lines += proof_lines(certificate)
     if (distance := _distance(game, best.profile)) is not None:
         lines.append(f"The distance to the game's known equilibrium is {distance:.3g}.")
+    if revenue := _revenue(game, best.profile):
+        mean, error = revenue["mean"], revenue["standard_error"]
+        lines.append(f"The seller's revenue is about {mean:.4f}, with standard error {error:.1g}.")
     return "\n".join(map(printable, lines))
+
+
+def _once_for_each_group(game: AbstractGame, players: list[dict]) -> list[dict]:
+    if not isinstance(game, BayesianGame):
+        return players
+    return [
+        players[first]
+        | ({"player": f"players {', '.join(map(str, [first, *rest]))}"} if rest else {})
+        for first, *rest in game.groups
+    ]
+
+
+def _revenue(game: AbstractGame, profile: Profile) -> dict[str, float] | None:
+    if not isinstance(game, Auction):
+        return None
+    mean, error = game.expectation(game.revenue, profile, jr.key(0))
+    return {"mean": float(mean), "standard_error": float(error)}
 
 
 def _equilibria(game: AbstractGame, solution: Solution) -> list[dict[str, Any]]:
@@ -126,6 +148,7 @@ def as_json(
         "informative": each(gap.informative),
         "regrets": each(gap.regrets),
         "distance": None if distances is None else each(distances),
+        "revenue": _revenue(game, solution.trial(index).profile),
         "best_trial": int(index),
         "certificate": proof_as_data(certificate),
         "strategies": strategies_as_data(game, solution.trial(index).profile),

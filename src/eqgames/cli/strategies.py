@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
@@ -16,9 +17,10 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.finite import AbstractFiniteGame
 from eqgames.strategies.cells import Cells
 from eqgames.strategies.continuous import AbstractContinuousStrategy
+from eqgames.strategies.policies import NetworkPolicy, TablePolicy
 
 _SAMPLES = 4096
-_MOST_SHOWN = 8
+_MOST_SHOWN, _SIGNALS_SHOWN = 8, 9
 
 
 def strategies_as_data(game: AbstractGame, profile: Profile) -> list[dict[str, Any]]:
@@ -42,6 +44,12 @@ def _infosets(game: AbstractFiniteGame, player: int, probs: Any) -> list[dict[st
 def _summary(strategy: Tree) -> dict[str, Any]:
     if eqx.is_array(strategy):
         return {"action": strategy.tolist()}
+    if isinstance(strategy, TablePolicy | NetworkPolicy):
+        signals = strategy.knots.signals()
+        levels = np.tile(np.arange(1, 10) / 10, len(signals))
+        actions = strategy.at(signals.repeat(9, axis=0), jnp.asarray(levels, float))
+        rows = actions.reshape(len(signals), 9, *actions.shape[1:])
+        return {"signals": signals.tolist(), "deciles": rows.tolist()}
     if isinstance(strategy, Cells):
         data = {"actions": strategy.positions, "probs": strategy.probs, "widths": strategy.widths}
         if strategy.space.size == 1:
@@ -62,6 +70,8 @@ def strategy_lines(player: dict[str, Any]) -> Iterator[str]:
         yield from _infoset_lines(player["infosets"])
     elif "action" in player:
         yield f"  action {_numbers(player['action'])}"
+    elif "signals" in player:
+        yield from _policy_lines(np.array(player["signals"]), np.array(player["deciles"]))
     elif "widths" in player:
         yield f"  {len(player['probs'])} cells, with mean {_numbers(player['mean'])}"
         if "deciles" in player:
@@ -89,6 +99,17 @@ def _infoset_lines(infosets: list[dict[str, Any]]) -> Iterator[str]:
         if len(shown) < len(moves):
             cells.append(f"({len(moves) - len(shown)} more: 0.0000)")
         yield "  " + "  ".join([name.ljust(width), *cells] if name else cells)
+
+
+def _policy_lines(signals: np.ndarray, deciles: np.ndarray) -> Iterator[str]:
+    """The median action at some of the signals, and the spread where the player mixes."""
+    shown = np.unique(np.linspace(0, len(signals) - 1, _SIGNALS_SHOWN).round().astype(int))
+    width = max(len(_numbers(signal)) for signal in signals[shown])
+    for signal, row in zip(signals[shown], deciles[shown], strict=True):
+        line = f"  signal {_numbers(signal):{width}}  action {_numbers(row[4])}"
+        if np.ptp(row, axis=0).max() > 0.01 * np.ptp(deciles):
+            line += f", mixed: deciles from {_numbers(row[0])} to {_numbers(row[-1])}"
+        yield line
 
 
 def _support_lines(actions: np.ndarray, probs: np.ndarray) -> Iterator[str]:

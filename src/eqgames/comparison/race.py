@@ -24,7 +24,7 @@ from eqgames.running.compiling import compiler_for
 from eqgames.running.stepping import stepper
 from eqgames.running.trial import first_profile, measuring_key, start_trials
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.constraints.priced import fitted
+from eqgames.solvers.fitting import fitted
 from eqgames.storage.solution import Trial
 
 

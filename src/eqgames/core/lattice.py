@@ -29,6 +29,18 @@ def scrambled(key: Key, n: int) -> Array:
     return jr.wrap_key_data(bits, impl=jr.key_impl(key))
 
 
+def stirred(key: Key, index: Array) -> Key:
+    """A key for each `index`, as `jr.fold_in` gives, by that hash."""
+    data = jr.key_data(key) + index.astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
+    return scrambled(jr.wrap_key_data(data, impl=jr.key_impl(key)), 2)[1]
+
+
+def fractions(key: Key, *shape: int) -> Array:
+    """Uniform numbers in (0, 1), by that hash."""
+    bits = jr.key_data(scrambled(key, math.prod(shape)))[:, 0]
+    return ((bits >> 9).astype(float).reshape(shape) + 0.5) / 2**23
+
+
 def golden_strides(dimensions: int) -> np.ndarray:
     """Steps that spread most evenly over the unit cube: the golden ratio's kin (Roberts, 2018)."""
     base = 2.0

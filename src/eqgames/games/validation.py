@@ -14,6 +14,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.constrained import constrained
 from eqgames.games.limits import limits_at
 from eqgames.strategies.cells import Cells, cells_like
+from eqgames.strategies.policies import TablePolicy, table_like
 from eqgames.strategies.product import product_of
 
 
@@ -109,6 +110,8 @@ def fit_profile(name: str, profile: Any, template: Profile) -> tuple[Profile, tu
     for player, (expected, strategy) in enumerate(zip(template, profile, strict=True)):
         if isinstance(strategy, Cells):
             expected = cells_like(expected, strategy.logits.shape[-1])
+        if isinstance(strategy, TablePolicy) and isinstance(expected, TablePolicy):
+            expected = table_like(expected, strategy.actions.shape)
         if not is_shaped(expected) and jax.tree.structure(strategy) != jax.tree.structure(expected):
             raise ValueError(
                 f"`{name}[{player}]` does not fit the game: it is a {type(strategy).__name__} "

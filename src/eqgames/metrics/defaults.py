@@ -13,6 +13,8 @@ from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Key, PerPlayer, Profile
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
+from eqgames.games.bayesian.game import BayesianGame
+from eqgames.games.bayesian.roles import Roles
 from eqgames.games.constrained import ConstrainedGame
 from eqgames.games.finite import AbstractFiniteGame, is_small, payoff_spans
 from eqgames.games.kinds import register_kind
@@ -28,6 +30,7 @@ from eqgames.metrics.base import (
 )
 from eqgames.metrics.climber import Layout
 from eqgames.metrics.feasible import FeasibleEstimator
+from eqgames.metrics.interim.estimator import InterimEstimator
 from eqgames.metrics.search import SearchEstimator
 from eqgames.metrics.tolerance import Tolerance
 from eqgames.strategies.continuous import Particles, Point
@@ -96,6 +99,10 @@ def _tolerance_with_constraints(game: ConstrainedGame) -> Tolerance:
     return Tolerance(1e-8 if jnp.result_type(float) == jnp.float64 else 5e-5)
 
 
+def _bayesian_tolerance(game: AbstractGame) -> Tolerance:
+    return Tolerance(8e-3)
+
+
 def _exact_or(estimator: AbstractEstimator, game: AbstractGame) -> AbstractEstimator:
     return ExactEstimator() if has_exact_regrets(game) else estimator
 
@@ -103,6 +110,8 @@ def _exact_or(estimator: AbstractEstimator, game: AbstractGame) -> AbstractEstim
 register_kind(AbstractGame, estimator=partial(_exact_or, AscentEstimator()), tol=_general_tolerance)
 register_kind(AbstractFiniteGame, tol=_finite_tolerance)
 register_kind(ConstrainedGame, estimator=FeasibleEstimator(), tol=_tolerance_with_constraints)
+for _kind in BayesianGame, Roles:
+    register_kind(_kind, estimator=InterimEstimator(), tol=_bayesian_tolerance)
 register_kind(Sequential, estimator=SequentialEstimator())
 register_kind(
     AbstractActionGame, estimator=partial(_exact_or, SearchEstimator()), tol=_tolerance_over_spaces

@@ -16,7 +16,7 @@ class ExactResponder(AbstractResponder):
         responses = game.best_responses(profile)
         if responses is None:
             raise ValueError(
-                f"ED needs exact best responses, and a {type(game).__name__} has none. "
+                "ED needs exact best responses, and this game has none. "
                 "Use BRE or BRF, which learn them."
             )
         return stop_gradient(responses)

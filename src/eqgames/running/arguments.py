@@ -14,6 +14,7 @@ from eqgames.core.checks import choice, count, is_traced, real_array
 from eqgames.core.trees import tile
 from eqgames.core.types import Count, Key, Profile
 from eqgames.games.base import AbstractGame
+from eqgames.games.bayesian.roles import bayesian
 from eqgames.games.constrained import constrained
 from eqgames.games.validation import fit_profile
 from eqgames.metrics.base import AbstractEstimator
@@ -63,8 +64,9 @@ def make_schedule(
         steps,
         min(count("record_every", record_every), steps),
         min(count("check_every", check_every), steps),
-        # A start can be one of many equilibria, but not the one that the prices select.
-        checks_start=constrained(game) is None,
+        # A start can be one of many equilibria, but not the one that the prices select. And a
+        # Bayesian game's gap costs as much as a good part of solving it.
+        checks_start=constrained(game) is None and bayesian(game) is None,
     )
 
 

@@ -10,6 +10,7 @@ from eqgames.core.trees import is_shaped
 from eqgames.core.types import Key, Profile, Scalar
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
+from eqgames.games.bayesian.game import BayesianGame
 from eqgames.games.constrained import ConstrainedGame
 from eqgames.games.extensive_form import ExtensiveFormGame
 from eqgames.games.finite import (
@@ -25,8 +26,11 @@ from eqgames.games.sequential import Sequential, tree_nodes
 from eqgames.games.validation import template_of
 from eqgames.metrics.action_scales import has_jumps, is_differentiable
 from eqgames.metrics.defaults import suits_cells
+from eqgames.metrics.interim.estimator import InterimEstimator
 from eqgames.metrics.screening import ScreeningEstimator
 from eqgames.solvers.base import AbstractSolver
+from eqgames.solvers.bayesian.averaging import DualAveraging
+from eqgames.solvers.bayesian.trembling import TremblingAscent
 from eqgames.solvers.cells.descent import CellDescent
 from eqgames.solvers.constraints.interior_point import RUNS, InteriorPoint
 from eqgames.solvers.finite.logit_path import LogitPath
@@ -42,7 +46,7 @@ from eqgames.solvers.wrappers.polished import Polished
 from eqgames.strategies.continuous import Particles, Point
 from eqgames.tracing.jumps import may_jump
 
-_STEPS, _CELL_STEPS = 20_000, 30
+_STEPS, _CELL_STEPS, _STAGES = 20_000, 30, 4
 _MOST_TO_REPLY = 16  # Players, and coordinates of each.
 
 
@@ -55,14 +59,14 @@ class Plan(NamedTuple):
     tol: Any = None
 
 
-def _decaying_bre(rate: float, last_share: float) -> AbstractSolver:
+def _decaying(method: str, rate: float, last_share: float) -> AbstractSolver:
     import optax  # It and the dynamics are slow to import, and most games need neither.
 
     from eqgames.dynamics.registry import get_dynamics
     from eqgames.solvers.discrete import Discrete
 
     schedule = optax.cosine_decay_schedule(rate, _STEPS, alpha=last_share)
-    return Discrete(get_dynamics("BRE"), optax.adam(schedule))
+    return Discrete(get_dynamics(method), optax.adam(schedule))
 
 
 def _scaled_exploitability(game: Any, profile: Profile, key: Key) -> Scalar:
@@ -71,7 +75,7 @@ def _scaled_exploitability(game: Any, profile: Profile, key: Key) -> Scalar:
 
 
 def _general_plan(game: AbstractGame) -> Plan:
-    return Plan(_decaying_bre(1e-2, 1e-3), _STEPS, check_every=1_000)
+    return Plan(_decaying("BRE", 1e-2, 1e-3), _STEPS, check_every=1_000)
 
 
 def _finite_plan(game: AbstractFiniteGame) -> Plan:
@@ -95,7 +99,7 @@ def _sequential_plan(game: Sequential) -> Plan:
 def _particle_plan(game: AbstractActionGame) -> Plan:
     if all(isinstance(s, Point | Particles) for s in template_of(game)):
         return Plan(ParticleExtragradient(), _STEPS)
-    return Plan(_decaying_bre(3e-3, 1e-2), _STEPS, check_every=2_000)
+    return Plan(_decaying("BRE", 3e-3, 1e-2), _STEPS, check_every=2_000)
 
 
 def _plan_over_spaces(game: AbstractActionGame) -> Plan:
@@ -121,6 +125,16 @@ def _plan_for_any_game(game: AbstractGame) -> Plan:
     if _suits_replies(game) and may_jump(lambda x: game.utilities(x, jr.key(0)), profile, True):
         polishers.append(BestReplies())
     return plan._replace(solver=Polished(plan.solver, polishers, every=plan.check_every))
+
+
+def _bayesian_plan(game: BayesianGame) -> Plan:
+    if game.strategy != "table":
+        return Plan(_decaying("SG", 3e-3, 1e-2), _STEPS, check_every=_STEPS)
+    screening = InterimEstimator(draws=2**18)
+    # Trembles blur a cliff, such as a reserve price. There the mean actions alone do better.
+    polishers = [TremblingAscent(), TremblingAscent(0)]
+    solver = Polished(DualAveraging(), polishers, every=_STAGES, estimator=screening)
+    return Plan(solver, _STAGES, check_every=1)
 
 
 def _suits_newton(game: AbstractActionGame) -> bool:
@@ -159,6 +173,7 @@ def _register(kind: type, plan: Any, first_try: Any = None) -> None:
 
 _register(AbstractGame, _plan_for_any_game, _first_try_in_any_game)
 _register(AbstractFiniteGame, _finite_plan, _first_try_if_finite)
+_register(BayesianGame, _bayesian_plan)
 _register(Sequential, _sequential_plan)
 register_kind(ConstrainedGame, solver=InteriorPoint(), steps=RUNS, first_try=InteriorPoint())
 _register(AbstractActionGame, _plan_over_spaces, _first_try_over_spaces)

@@ -25,7 +25,7 @@ from eqgames.running.placement import place
 from eqgames.running.stand_ins import StandIn, stand_in_for
 from eqgames.running.trial import start_trials
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.constraints.priced import fitted
+from eqgames.solvers.fitting import fitted
 from eqgames.storage.solution import Solution
 
 _STEPS = 2_000

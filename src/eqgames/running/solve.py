@@ -34,7 +34,7 @@ from eqgames.running.loop import Run, begin, finish
 from eqgames.running.placement import place
 from eqgames.running.trial import start_trials
 from eqgames.solvers.base import AbstractSolver
-from eqgames.solvers.constraints.priced import fitted
+from eqgames.solvers.fitting import fitted
 from eqgames.storage.checkpoint import Checkpoint
 from eqgames.storage.fingerprint import DEFAULT, fingerprint
 from eqgames.storage.migrations import completed

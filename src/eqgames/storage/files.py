@@ -26,6 +26,7 @@ from eqgames.metrics.gap import Gap
 from eqgames.storage.archive import SolutionFileError, read_archive, write_archive
 from eqgames.storage.solution import History, Solution, Trial
 from eqgames.strategies.cells import cells_like
+from eqgames.strategies.policies import TablePolicy, table_like
 
 
 @checked
@@ -123,15 +124,20 @@ def _children(node: dict | tuple, names: list[str]) -> dict:
     return {name: by_name.get(name) for name in names}
 
 
-def _is_cells(stored: Any) -> bool:
-    return isinstance(stored, dict) and stored.keys() == {"positions", "logits", "widths"}
+def _as_stored(template: Any, stored: Any) -> Any:
+    """The shapes of a game's strategy, as a solver may have changed them."""
+    fields = stored.keys() if isinstance(stored, dict) else None
+    if fields == {"positions", "logits", "widths"}:
+        return cells_like(template, stored["logits"].shape[-1])
+    if fields == {"actions", "knots"} and isinstance(template, TablePolicy):
+        return table_like(template, stored["actions"].shape)
+    return template
 
 
 def _with_strategies(path: Path, solution: Solution, template: Profile) -> Solution:
     axes = solution.result.ndim
-    sizes = [s["logits"].shape[-1] if _is_cells(s) else 0 for s in solution.profile]
-    if len(sizes) == len(template):
-        template = tuple(cells_like(t, n) if n else t for t, n in zip(template, sizes, strict=True))
+    if len(solution.profile) == len(template):
+        template = tuple(map(_as_stored, template, solution.profile))
     if reason := first_mismatch(solution.profile, template, leading=axes, dtypes=False):
         raise SolutionFileError(
             f"{path} holds a profile of another game: {reason}. Pass the game that was solved, "

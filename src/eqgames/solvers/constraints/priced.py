@@ -6,7 +6,6 @@ from jaxtyping import Array, Bool
 from eqgames.core.checks import checked, hyperparameter
 from eqgames.core.types import Index, Key, Number, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
-from eqgames.games.constrained import constrained
 from eqgames.games.priced import PricedGame
 from eqgames.solvers.base import AbstractSolver, Step
 
@@ -74,8 +73,3 @@ class Priced(AbstractSolver):
         """The solver's, and `"multipliers"`: the prices of its answer, unless it gives others."""
         inside = self._inside(game, profile, state)
         return {"multipliers": self.solver.answer(*inside)[-1].action} | self.solver.stats(*inside)
-
-
-def fitted(game: AbstractGame, solver: AbstractSolver) -> AbstractSolver:
-    """The solver, made to heed any constraints that the game has."""
-    return solver if constrained(game) is None or isinstance(solver, Priced) else Priced(solver)

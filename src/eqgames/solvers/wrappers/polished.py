@@ -136,7 +136,7 @@ class Polished(AbstractWrapper):
         judge, fixed_game = judge_of(game, self.estimator), stop_gradient(game)
         weights = _weights(fixed_game)
 
-        def measure(arrays: Profile) -> tuple[Scalar, Scalar]:
+        def measure(arrays: Profile) -> tuple[Scalar, Scalar, Scalar]:
             profile = eqx.combine(arrays, stop_gradient(rest[0]))
             gap = judge.measure(fixed_game, profile, key)
             # With rounding, or a profile deep in a fine would look perfect.
@@ -144,14 +144,16 @@ class Polished(AbstractWrapper):
             error = jnp.linalg.norm(weights * gap.standard_errors)
             score = (weights * gap.regrets).sum() + 2 * error + rounding
             usable = gap.informative & all_finite(profile) & ~jnp.isnan(score)
-            return jnp.where(usable, score, jnp.inf).astype(state.score.dtype), rounding
+            return jnp.where(usable, score, jnp.inf).astype(state.score.dtype), error, rounding
 
-        scores, roundings = jax.lax.map(measure, jax.lax.stop_gradient(stacked))
+        scores, errors, roundings = jax.lax.map(measure, jax.lax.stop_gradient(stacked))
         # A gap is quadratic in the error, so rounding hides digits that a polisher has gained.
-        exact = (scores <= _ROUNDINGS * jnp.minimum(roundings, scores.min())) & (
-            jnp.arange(len(answers)) > 0
-        )
-        source = jnp.where(exact.any(), exact.argmax(), scores.argmin()).astype(jnp.int32)
+        is_polished = jnp.arange(len(answers)) > 0
+        exact = is_polished & (scores <= _ROUNDINGS * jnp.minimum(roundings, scores.min()))
+        # And so does noise: of those that it cannot tell from the best, the first polisher wins.
+        tied = is_polished & (scores < scores.min() + errors[scores.argmin()])
+        source = jnp.where(tied.any(), tied.argmax(), scores.argmin())
+        source = jnp.where(exact.any(), exact.argmax(), source).astype(jnp.int32)
         found = eqx.combine(take(stacked, source), rest[0]), scores[source], source
         better = exact.any() | (scores[source] <= state.score)
         best, score, source = select(better, found, (state.best, state.score, state.source))

@@ -1,0 +1,72 @@
+"""A batch of draws from the prior, with what everyone does in them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eqgames.core.lattice import fractions, scrambled
+from eqgames.core.trees import replace
+from eqgames.core.types import Key, Profile, Tree
+from eqgames.tracing.sorting import with_short_sorts
+
+
+class Play(NamedTuple):
+    """Every array has a first axis of draws."""
+
+    draws: Tree
+    signals: tuple[Array, ...]
+    levels: tuple[Array, ...]
+    """The uniform numbers by which the players mix."""
+    actions: tuple[Array, ...]
+
+
+def draw(game: Any, key: Key, n: int) -> Play:
+    """`n` draws, in which nobody has acted yet."""
+    first, second = scrambled(key, 2)
+    draws, players = jax.vmap(game.prior)(scrambled(first, n)), len(game.spaces)
+    entries = draws if isinstance(draws, tuple | list) else jnp.unstack(draws, axis=1)
+    signals = tuple(jnp.asarray(signal).astype(float) for signal in entries[:players])
+    return Play(draws, signals, jnp.unstack(fractions(second, players, n)), ())
+
+
+def played(play: Play, profile: Profile, groups: Sequence[tuple[int, ...]]) -> Play:
+    """The draws, with each group's members acting by one strategy of `profile`."""
+    actions = {}
+    for policy, group in zip(profile, groups, strict=True):
+        seen = (jnp.concatenate([x[i] for i in group]) for x in (play.signals, play.levels))
+        actions |= zip(group, jnp.split(policy.at(*seen), len(group)), strict=True)
+    return play._replace(actions=tuple(actions[player] for player in sorted(actions)))
+
+
+@eqx.filter_jit  # So that its trace is cached.
+def payoffs_of_one_draw(payoff: Any, actions: tuple[Array, ...], draws: Tree) -> tuple[Array, ...]:
+    """Each player's payoff. They stay apart, so that those nobody reads are never computed."""
+    values, players = with_short_sorts(lambda *x: payoff(*x), actions, draws), len(actions)
+    is_list = isinstance(values, tuple | list)
+    shape = [jnp.shape(v) for v in values] if is_list else getattr(values, "shape", values)
+    if shape not in ([()] * players, (players,)):
+        raise ValueError(
+            f"`payoff` must return one number for each of {players} players, but the shape of "
+            f"what it returned is {shape}. It gets one joint action and one draw of the prior."
+        )
+    return tuple(jnp.asarray(v).astype(float) for v in (values if is_list else jnp.unstack(values)))
+
+
+def payoffs(game: Any, play: Play) -> tuple[Array, ...]:
+    """Each player's payoff in each draw."""
+    return jax.vmap(lambda *x: payoffs_of_one_draw(game.payoff, *x))(play.actions, play.draws)
+
+
+def payoffs_of_options(game: Any, play: Play, player: int, options: Array) -> Float[Array, "n m"]:
+    """What the player would get from each of `m` actions in each draw. They are projected."""
+    space = game.spaces[player]
+
+    def one(own: Array, actions: tuple[Array, ...], draws: Tree) -> Array:
+        return payoffs_of_one_draw(game.payoff, replace(actions, player, own), draws)[player]
+
+    options = space.project(options.reshape(*options.shape[:2], *space.shape))
+    return jax.vmap(jax.vmap(one, (0, None, None)))(options, play.actions, play.draws)

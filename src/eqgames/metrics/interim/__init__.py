@@ -1,0 +1,1 @@
+"""What a player could gain at each of their signals."""

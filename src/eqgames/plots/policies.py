@@ -1,0 +1,82 @@
+"""What players do at each of their signals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.axes import Axes
+
+from eqgames.core.checks import checked, real_array
+from eqgames.plots.canvas import axes, by_name, legend, text
+from eqgames.plots.styles import GREY, styles
+from eqgames.strategies.policies import AbstractPolicy
+
+_POINTS, _MOST_TYPES = 400, 12
+
+
+@checked
+def bids(
+    policies: Any,
+    *,
+    exact: Callable[..., Any] | None = None,
+    signals: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The median action against the signal, where both are numbers, over the exact curve.
+
+    Where a policy mixes, a band spans the middle 90% of its actions. A few types are drawn as
+    points with bars.
+
+    Args:
+        policies: A strategy of one trial of a `BayesianGame`, or a dict of them by name.
+        exact: The exact action, as a function of an array of signals.
+        signals: Where to draw them; by default over the prior's range. A policy of your own needs
+            them.
+        ax: The axes to draw on.
+    """
+    named = by_name("policies", policies)
+    places = {name: _signals(policy, signals) for name, policy in named.items()}
+    actions = {name: _quantiles(policy, places[name]) for name, policy in named.items()}
+    ax = axes(ax)
+    if exact is not None:
+        grid = np.unique(np.concatenate(list(places.values())))
+        ax.plot(grid, np.asarray(exact(grid)), color=GREY, linewidth=5, label="exact")
+    for name, look in styles(named).items():
+        x, (low, median, high), label = places[name], actions[name], text(name or "found")
+        if len(x) <= _MOST_TYPES:
+            ax.vlines(x, low, high, color=look["color"], alpha=0.4, linewidth=4)
+            look.update(linestyle="none", marker="o")
+        else:
+            ax.fill_between(x, low, high, color=look["color"], alpha=0.25, linewidth=0)
+        ax.plot(x, median, label=label, **look)
+    ax.set(xlabel="signal", ylabel="action")
+    legend(ax)
+    return ax
+
+
+def _signals(policy: Any, given: Any) -> np.ndarray:
+    knots = getattr(policy, "knots", None)
+    if not isinstance(policy, AbstractPolicy) or (knots is not None and knots.bits[0].ndim > 1):
+        raise ValueError(
+            "`policies` must be strategies of one trial of a BayesianGame, as in "
+            "`solution.best().profile[0]`."
+        )
+    if knots is not None and knots.shape:
+        raise ValueError(f"`bids` draws signals that are numbers, not of shape {knots.shape}.")
+    if given is not None:
+        return np.sort(np.ravel(real_array("signals", given)))
+    if knots is None:
+        raise ValueError(f"Pass `signals`: a {type(policy).__name__} does not know their range.")
+    (values,) = map(np.asarray, knots.axes)
+    return values if len(values) <= _MOST_TYPES else np.linspace(values[0], values[-1], _POINTS)
+
+
+def _quantiles(policy: AbstractPolicy, signals: np.ndarray) -> np.ndarray:
+    levels = np.tile((np.arange(100) + 0.5) / 100, len(signals))
+    actions = policy.at(jnp.asarray(signals.repeat(100), float), jnp.asarray(levels, float))
+    if actions.size != len(levels):
+        raise ValueError(
+            f"`bids` draws actions that are numbers, not of shape {actions.shape[1:]}."
+        )
+    return np.quantile(np.reshape(actions, (len(signals), -1)), [0.05, 0.5, 0.95], axis=1)

@@ -1,0 +1,1 @@
+"""The default solver for games with private information."""
