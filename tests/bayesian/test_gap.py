@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import eqgames as eqg
-from benchmarks.bayesian_games import UNIT, linear_regret, uniform
+from benchmarks.bayesian_games import TUNED, UNIT, linear_regret, uniform
 
 KEY, QUICK = jr.key(0), eqg.InterimEstimator(draws=2**18)
 ALLOWANCE = 2e-4  # For the grids of signals and of deviations, as the manual states it.
@@ -48,6 +48,14 @@ def test_a_deviation_sees_its_own_signal_and_no_other():
 
     gap = measure(eqg.BayesianGame(payoff, uniform(2), [UNIT] * 2), [lambda v: 0.5] * 2)
     np.testing.assert_allclose(gap.regrets, [1 / 12, 0], atol=1e-3)
+
+
+def test_a_sharp_peak_is_found_amid_indifference():
+    """All bids below the informed bidder's highest break even, and one just above it gains."""
+    game, _ = TUNED["One informed bidder"]()
+    informed, blind = game.profile([lambda v: jnp.minimum(v / 2, 0.495), lambda _: 0.0])
+    gap = jax.jit(lambda: eqg.InterimEstimator(draws=2**20).measure(game, (informed, blind), KEY))()
+    assert gap.regrets[1] == pytest.approx(0.005, abs=1e-3)
 
 
 def test_symmetric_players_with_unlike_strategies_get_no_verdict():

@@ -43,7 +43,8 @@ def bids(
         grid = np.unique(np.concatenate(list(places.values())))
         ax.plot(grid, np.asarray(exact(grid)), color=GREY, linewidth=5, label="exact")
     for name, look in styles(named).items():
-        x, (low, median, high), label = places[name], actions[name], text(name or "found")
+        x, (low, median, high) = places[name], actions[name]
+        label = text(name or ("" if exact is None else "found"))
         if len(x) <= _MOST_TYPES:
             ax.vlines(x, low, high, color=look["color"], alpha=0.4, linewidth=4)
             look.update(linestyle="none", marker="o")

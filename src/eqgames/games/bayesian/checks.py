@@ -125,7 +125,7 @@ def check_symmetry(game: Rules, signals: list[np.ndarray]) -> None:
     if not pairs or is_traced(earned := _earned_alike(game, jr.key(1))):
         return
     for first, other in pairs:
-        if _differ(*(np.asarray(earned[i]) for i in (first, other))):
+        if _differ(np.asarray(earned[first]), np.asarray(earned[other])):
             raise ValueError(_unlike(first, other, "payoffs"))
 
 

@@ -11,14 +11,14 @@ from eqgames.strategies.knots import Knots
 from eqgames.strategies.spaces import AbstractSpace, Box, Simplex
 
 _ALONG_AN_AXIS = {2: 9, 3: 5}
-_SCATTERED, _FEW_KNOTS = 128, 12
+_SCATTERED, FEW_KNOTS = 128, 12
 _OPEN_REACH = 2  # Times the largest signal: where a search starts, if the space has no end.
 
 
 def cell_centres(space: AbstractSpace, knots: Knots) -> tuple[np.ndarray, float]:
     """Rows of points in the unit cube, corners included, and the distance between neighbours."""
     size = space.size
-    along = (96 if knots.count <= _FEW_KNOTS else 32) if size == 1 else _ALONG_AN_AXIS.get(size)
+    along = (96 if knots.count <= FEW_KNOTS else 32) if size == 1 else _ALONG_AN_AXIS.get(size)
     if along is None:
         return 1.2 * even_sequence(_SCATTERED, size) - 0.1, _SCATTERED ** (-1 / size)
     grids = np.meshgrid(*[np.linspace(0, 1, along)] * size, indexing="ij")

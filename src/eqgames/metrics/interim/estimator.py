@@ -51,10 +51,11 @@ class _Found(NamedTuple):
 class InterimEstimator(AbstractEstimator):
     """Estimates the gain of a best response that sees its own signal.
 
-    At each point of a grid of signals it tries shifts of the player's own action, and actions all
-    over their space, on which it closes in. Then each of two fresh samples scores the other's
-    choices, so noise does not pass for gain. Choosing by noisy scores misses some gain, so the
-    standard error also counts how much better the choices looked on the draws that chose them.
+    At each point of a grid of signals it tries shifts of the player's own action, actions just
+    past the rivals', and actions all over their space, on which it closes in. Then each of two
+    fresh samples scores the other's choices, so noise does not pass for gain. Choosing by noisy
+    scores misses some gain, so the standard error also counts how much better the choices looked
+    on the draws that chose them.
 
     Args:
         draws: The size of the two samples together. Memory does not grow with it.

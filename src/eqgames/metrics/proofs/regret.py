@@ -59,7 +59,7 @@ class Prover:
         if isinstance(game, ConstrainedGame):
             raise Unprovable("bounds over whole spaces would ignore the shared constraints")
         if not isinstance(game, AbstractActionGame):
-            raise Unprovable(f"a {name} has neither exact regrets nor spaces to search")
+            raise Unprovable(f"this {name} has neither exact regrets nor spaces to search")
         if not is_kind(game, AbstractActionGame):
             raise Unprovable(f"{name} overrides the utilities that its payoff would give")
         if game.is_random():
