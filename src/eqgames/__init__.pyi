@@ -179,6 +179,9 @@ from .metrics.interim.estimator import (
     InterimEstimator as InterimEstimator,
     InterimRegrets as InterimRegrets,
 )
+from .responders.adaptive import AdaptiveEnsembleResponder as AdaptiveEnsembleResponder
+from .responders.queries import QueryResponder as QueryResponder
+from .responders.samples import SampleResponder as SampleResponder
 from .solvers.bayesian.averaging import DualAveraging as DualAveraging
 from .solvers.bayesian.trembling import TremblingAscent as TremblingAscent
 from .solvers.constraints.interior_point import InteriorPoint as InteriorPoint

@@ -8,7 +8,7 @@ import jax.random as jr
 from eqgames.core.checks import checked
 from eqgames.core.result import as_code
 from eqgames.core.trees import add_scaled
-from eqgames.core.types import Code, Key, PerPlayer, Profile, Tree
+from eqgames.core.types import Code, Index, Key, PerPlayer, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game, fit_profile, refuse_constraints
 from eqgames.strategies.base import tangent
@@ -52,6 +52,13 @@ class AbstractDynamics(eqx.Module):
         velocities, code = self.field(game, variables, key)
         memory = add_scaled(variables.memory, step_sizes.mean(), velocities.memory)
         return Variables(velocities.profile, velocities.learned, memory), as_code(code)
+
+    def revise(self, game: AbstractGame, variables: Variables, index: Index, key: Key) -> Variables:
+        """The variables after step `index`, for abrupt changes such as a restart.
+
+        `Discrete` and `Continuous` call it between their steps. It is no part of the field.
+        """
+        return variables
 
     def jumps(self) -> bool:
         """Whether the field is discontinuous, so that adaptive step sizes would stall."""

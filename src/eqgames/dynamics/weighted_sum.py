@@ -12,7 +12,7 @@ from eqgames.core.checks import checked, real_array
 from eqgames.core.overrides import bypasses
 from eqgames.core.result import first_failure, no_failure
 from eqgames.core.trees import add_scaled, trained
-from eqgames.core.types import Code, Key, PerPlayer, Profile
+from eqgames.core.types import Code, Index, Key, PerPlayer, Profile
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
 from eqgames.strategies.base import tangent
@@ -70,6 +70,13 @@ class WeightedSum(AbstractDynamics):
             return super().direction(game, variables, key, step_sizes)
         parts = [term.direction(game, own, key, step_sizes) for term, own in self._split(variables)]
         return self._add(variables.profile, parts)
+
+    def revise(self, game: AbstractGame, variables: Variables, index: Index, key: Key) -> Variables:
+        profile, parts = variables.profile, []
+        for term, own in self._split(variables):
+            parts.append(term.revise(game, Variables(profile, own.learned, own.memory), index, key))
+            profile = parts[-1].profile
+        return _join(profile, parts)
 
     def jumps(self) -> bool:
         return any(term.jumps() for term in self.terms)

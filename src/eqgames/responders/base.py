@@ -4,7 +4,7 @@ import abc
 
 import equinox as eqx
 
-from eqgames.core.types import Key, Profile, Scalar, Tree
+from eqgames.core.types import Index, Key, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.calculus import nikaido_isoda
 
@@ -46,6 +46,18 @@ class AbstractResponder(eqx.Module):
     ) -> tuple[Profile, Tree, Tree]:
         """The two `gradients` and the next memory. Override it together with `init_memory`."""
         return *self.gradients(game, profile, learned, key), memory
+
+    def revise(
+        self,
+        game: AbstractGame,
+        profile: Profile,
+        learned: Tree,
+        memory: Tree,
+        index: Index,
+        key: Key,
+    ) -> tuple[Tree, Tree]:
+        """`learned` and `memory` after step `index`, for changes that no gradient makes."""
+        return learned, memory
 
     def jumps(self) -> bool:
         """Whether the response can change abruptly as the profile moves."""

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from eqgames.core.checks import checked, choice, count, hyperparameter
 from eqgames.core.overrides import bypasses
@@ -14,12 +14,8 @@ from eqgames.core.types import Count, Key, Number, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.calculus import nikaido_isoda
 from eqgames.responders.base import AbstractResponder
+from eqgames.responders.members import member_values, pick, places_of
 from eqgames.strategies.base import tangent
-
-# Comparing all pairs beats sorting up to about this many members.
-_PAIRWISE_LIMIT = 512
-# XLA would hold a longer sum's terms in memory.
-_RIVALS_AT_ONCE = 32
 
 
 class EnsembleResponder(AbstractResponder):
@@ -73,19 +69,13 @@ class EnsembleResponder(AbstractResponder):
             return tile(trained(profile), largest)
         return jax.vmap(lambda key: trained(game.init(key)))(jr.split(key, largest))
 
-    def _values(self, game: AbstractGame, profile: Profile, members: Tree, key: Key) -> Array:
-        """Each member's utility, with shape `(members, players)`."""
-        return jax.vmap(lambda y: game.deviation_utilities(profile, eqx.combine(y, profile), key))(
-            members
-        )
-
     def _weigh(self, values: Array) -> tuple[Array, Array]:
         """The weights that the members train with, and a one-hot weight on each best member."""
         sizes = np.array(self._sizes(values.shape[1]))[None]
         present = np.arange(len(values))[:, None] < sizes
         if not present.all():  # Smaller ensembles are padded, so that all are mapped at once.
             values = jnp.where(present, values, -jnp.inf)
-        places = _places(values)
+        places = places_of(values)
         # A member that is not a number spoils the step, instead of dropping out unnoticed.
         best = jnp.where(jnp.isnan(values), jnp.nan, places == 0).astype(values.dtype)
         if self.weighting == "max":
@@ -95,15 +85,15 @@ class EnsembleResponder(AbstractResponder):
         return jnp.maximum(1 - places / sizes.astype(values.dtype), 0), best
 
     def respond(self, game: AbstractGame, profile: Profile, learned: Tree, key: Key) -> Profile:
-        _, best = self._weigh(self._values(game, profile, learned, key))
-        return eqx.combine(_pick(learned, best), profile)
+        _, best = self._weigh(member_values(game, profile, learned, key))
+        return eqx.combine(pick(learned, best), profile)
 
     def gradients(
         self, game: AbstractGame, profile: Profile, learned: Tree, key: Key
     ) -> tuple[Profile, Tree]:
-        values, pull_back = jax.vjp(lambda ys: self._values(game, profile, ys, key), learned)
+        values, pull_back = jax.vjp(lambda ys: member_values(game, profile, ys, key), learned)
         weights, best = self._weigh(jax.lax.stop_gradient(values))
-        responses = eqx.combine(_pick(learned, best), profile)
+        responses = eqx.combine(pick(learned, best), profile)
         if bypasses(type(self), "gradients", "respond"):
             responses = self.respond(game, profile, learned, key)
         descent = eqx.filter_grad(lambda x: nikaido_isoda(game, x, responses, key))(profile)
@@ -111,30 +101,3 @@ class EnsembleResponder(AbstractResponder):
 
     def jumps(self) -> bool:
         return True
-
-
-def _places(values: Float[Array, "members players"]) -> Float[Array, "members players"]:
-    """How many members beat each member, the lower index winning a tie."""
-    members = len(values)
-    if members > _PAIRWISE_LIMIT:
-        places = jnp.arange(members, dtype=values.dtype)
-        order = jnp.argsort(-values, axis=0)
-        return jax.vmap(lambda order: places.at[order].set(places), 1, 1)(order)
-    places = jnp.zeros_like(values)
-    for first in range(0, members, _RIVALS_AT_ONCE):
-        rivals, own = values[first : first + _RIVALS_AT_ONCE, None], values[None]
-        earlier = np.triu(np.ones((len(rivals), members), bool), first + 1)[..., None]
-        places += jnp.where(earlier, rivals >= own, rivals > own).astype(values.dtype).sum(axis=0)
-    return places
-
-
-def _pick(members: Tree, best: Float[Array, "members players"]) -> Profile:
-    """Each player's best member. A weighted sum vectorises over trials; indexing does not."""
-
-    def weighted(leaf: Array, weights: Array) -> Array:
-        return (leaf * jnp.expand_dims(weights.astype(leaf.dtype), range(1, leaf.ndim))).sum(axis=0)
-
-    return tuple(
-        jax.tree.map(lambda leaf, w=weights: weighted(leaf, w), ensemble)
-        for ensemble, weights in zip(members, jnp.unstack(best, axis=1), strict=True)
-    )

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, count
 from eqgames.core.overrides import bypasses
-from eqgames.core.trees import scale, trained
-from eqgames.core.types import Count, Key, Profile, Scalar, Tree
+from eqgames.core.trees import trained
+from eqgames.core.types import Count, Key, Profile, Tree
 from eqgames.games.base import AbstractGame
-from eqgames.games.calculus import nikaido_isoda
 from eqgames.responders.base import AbstractResponder
-from eqgames.strategies.base import project, tangent
+from eqgames.responders.proposals import gradients_of_proposal
+from eqgames.strategies.base import project
 
 # Up to this many weights, a product and a sum vectorise over trials better than a matrix product.
 _FEW_WEIGHTS = 512
@@ -96,25 +96,7 @@ class FunctionResponder(AbstractResponder):
         if bypasses(type(self), "gradients", "respond"):
             return super().gradients(game, profile, learned, key)
 
-        def gain(pair: tuple[Profile, Profile]) -> Scalar:
-            return nikaido_isoda(game, pair[0], eqx.combine(pair[1], profile), key)
-
-        proposal, through_network = eqx.filter_vjp(_propose, profile, learned)
-        response, through_projection = jax.vjp(project, proposal)
-        direct, uphill = eqx.filter_grad(gain)((profile, response))
-        indirect, _ = through_network(*through_projection(uphill))
-        # Projection has no gradient outside the feasible set, so a proposal there would be stuck.
-        _, ascent = through_network(tangent(response, uphill))
-        return eqx.apply_updates(direct, indirect), _after(indirect, ascent)
-
-
-def _after(first: Tree, gradient: Tree) -> Tree:
-    """`gradient`, made to wait for `first`, which reads the weights that it will change.
-
-    XLA then updates them in place. Otherwise it copies them all at every step.
-    """
-    entries = [leaf.ravel()[0] for leaf in jax.tree.leaves(first) if leaf.size]
-    return scale(gradient, 1 + 0 * jax.lax.stop_gradient(sum(entries)))
+        return gradients_of_proposal(_propose, game, profile, learned, key)
 
 
 def _propose(profile: Profile, network: Tree) -> Profile:

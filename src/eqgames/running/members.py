@@ -7,7 +7,7 @@ import jax
 from jax.sharding import NamedSharding
 
 from eqgames.core.trees import map_arrays
-from eqgames.core.types import Key, Profile, Tree
+from eqgames.core.types import Index, Key, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.responders.base import AbstractResponder
 from eqgames.responders.ensemble import EnsembleResponder
@@ -40,6 +40,17 @@ class _SharedOutEnsemble(AbstractResponder):
         step = self.ensemble.gradients_with_memory
         descent, ascent, memory = step(game, profile, self._shard(learned), memory, key)
         return descent, self._shard(ascent), memory
+
+    def revise(
+        self,
+        game: AbstractGame,
+        profile: Profile,
+        learned: Tree,
+        memory: Tree,
+        index: Index,
+        key: Key,
+    ) -> tuple[Tree, Tree]:
+        return self.ensemble.revise(game, profile, learned, memory, index, key)
 
     def _shard(self, members: Tree) -> Tree:
         return map_arrays(lambda x: eqx.filter_shard(x, self.sharding) if x.ndim else x, members)

@@ -132,10 +132,11 @@ class Discrete(AbstractSolver):
             direction.learned,
             state.learned_optimizers,
         )
-        state = DiscreteState(learned, direction.memory, profile_states, learned_states, clocks)
+        end = self.dynamics.revise(game, Variables(profile, learned, direction.memory), index, key)
+        state = DiscreteState(end.learned, end.memory, profile_states, learned_states, clocks)
         skipped = per_player([was_skipped(each) for each in profile_states], profile)
         elapsed = jnp.nan if self._hides_rate else (sizes * (1 - skipped)).mean()
-        return Step(profile, state, elapsed, result)
+        return Step(end.profile, state, elapsed, result)
 
     def _clocked(self, profile: Profile) -> list[tuple[Optimizer, Tree]]:
         """The optimisers whose copies give the step sizes, if those are not read."""
