@@ -61,6 +61,7 @@ nav:
       - Parts of your own: extending.md
       - Continuous actions: continuous-actions.md
       - Games with jumps: jumps.md
+      - Auctions and private information: auctions.md
       - Shared constraints: constraints.md
       - Derivatives: derivatives.md
       - Proving the gap: proofs.md
@@ -75,10 +76,12 @@ nav:
       - Long runs: long-runs.md
   - The paper:
       - Its claims, measured: results.md
+      - Responders beyond it: responders.md
       - Departures: departures.md
   - Reference:
       - Games: api/games.md
       - Continuous actions: api/continuous-actions.md
+      - Private information: api/private-information.md
       - Shared constraints: api/constraints.md
       - GANs and smoothing: api/gans.md
       - Files: api/files.md
