@@ -155,25 +155,28 @@ def solve(
 
     job, file = choose()
     start = game, job.solver, key, numbers, profiles
-    run = partial(_run, job, start, init, layout, file, progress)
+    if progress or file is not None:
+        run, placement = _begun(job, start, init, layout)
+        refuse_tracers((job, run))
+        return run_in_chunks(job, run, placement, file, progress)
+    at_once = partial(_run_at_once, job, start, init, layout)
     is_implicit = derivatives == "implicit" or (derivatives is None and solver is None)
-    if is_implicit and (is_transformed or is_traced(profiles)) and not (progress or file):
-        return differentiated(job, run, is_asked=derivatives is not None)
-    return run()
+    if is_implicit and (is_transformed or is_traced(profiles)):
+        return differentiated(job, at_once, is_asked=derivatives is not None)
+    return at_once()
 
 
-def _run(
-    job: Job, start: tuple, init: Any, layout: tuple, file: Checkpoint | None, progress: Any
-) -> Solution:
+def _begun(job: Job, start: tuple, init: Any, layout: tuple) -> tuple[Run, Any]:
+    """The run before its next step, and how it is laid over the devices."""
     if isinstance(init, Solution):
         run = _resume(job, init, start)
     else:
         run = begin(job, call_for(job.game, start_trials, *start), jnp.int32(0))
+    return run, place(job.solver, run.trials.number.size, *layout)
 
-    placement = place(job.solver, run.trials.number.size, *layout)
-    if progress or file is not None:
-        refuse_tracers((job, run))
-        return run_in_chunks(job, run, placement, file, progress)
+
+def _run_at_once(job: Job, start: tuple, init: Any, layout: tuple) -> Solution:
+    run, placement = _begun(job, start, init, layout)
     # As an array, the end gives the very program that chunks run, and so the same rounding.
     # As a number, it gives a loop that is cheaper to differentiate.
     until = job.schedule.steps if is_traced((job, run)) else jnp.int32(job.schedule.steps)

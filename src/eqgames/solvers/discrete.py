@@ -149,13 +149,15 @@ class Discrete(AbstractSolver):
             ticks = [c.tick(each) for c, (each, _) in zip(state.clocks, clocked, strict=True)]
             return per_player([size for size, _ in ticks], profile), tuple(c for _, c in ticks)
         optimizers, states = self._optimizer.value, state.profile_optimizers
-        if isinstance(optimizers, Optimizer):
-            rates = learning_rates(optimizers, profile, states[0])
-            if len(set(map(id, jax.tree.leaves(rates)))) == 1:  # Players who never move keep time.
-                return per_player([mean_rate(rates, profile)], profile), ()
-        else:
+        if not isinstance(optimizers, Optimizer):
             rates = map(learning_rates, optimizers, profile, states)
-        return per_player(list(map(mean_rate, rates, profile)), profile), ()
+            return per_player(list(map(mean_rate, rates, profile)), profile), ()
+        rates = learning_rates(optimizers, profile, states[0])
+        shared = per_player([mean_rate(rates, profile)], profile)
+        if len(set(map(id, jax.tree.leaves(rates)))) == 1:
+            return shared, ()
+        own = per_player(list(map(mean_rate, rates, profile)), profile)
+        return jnp.where(own == 0, shared, own), ()  # Players who never move keep the others' time.
 
     def may_overrun(self) -> bool:
         return type(self) is Discrete  # A subclass may read its state.
