@@ -15,7 +15,7 @@ from eqgames.core.types import Count, Index, Key, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.calculus import nikaido_isoda
 from eqgames.responders.base import AbstractResponder
-from eqgames.responders.members import member_values, pick, places_of
+from eqgames.responders.members import member_values, pick, places_of, ranked
 from eqgames.strategies.base import tangent
 
 _LOOKS = 20  # At the members' values, between two reviews.
@@ -109,13 +109,12 @@ class AdaptiveEnsembleResponder(AbstractResponder):
     ) -> tuple[Profile, Tree, Tree]:
         values, pull_back = jax.vjp(lambda ys: member_values(game, profile, ys, key), learned)
         values = jnp.where(memory.is_present, jax.lax.stop_gradient(values), -jnp.inf)
-        places, sizes = places_of(values), memory.is_present.sum(axis=0, dtype=values.dtype)
-        best = jnp.where(jnp.isnan(values), jnp.nan, places == 0).astype(values.dtype)
+        weights, best = ranked(values, memory.is_present.sum(axis=0, keepdims=True))
         responses = eqx.combine(pick(learned, best), profile)
         # On the draws that chose them, luck would pass for gain, and so punish all mixing.
         fresh = jr.fold_in(key, _SCORING)
         descent = eqx.filter_grad(lambda x: nikaido_isoda(game, x, responses, fresh))(profile)
-        (ascent,) = pull_back(jnp.maximum(1 - places / sizes[None], 0))
+        (ascent,) = pull_back(weights)
         return descent, jax.vmap(tangent)(learned, ascent), memory
 
     def revise(

@@ -14,7 +14,7 @@ from eqgames.core.types import Count, Key, Number, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.calculus import nikaido_isoda
 from eqgames.responders.base import AbstractResponder
-from eqgames.responders.members import member_values, pick, places_of
+from eqgames.responders.members import member_values, pick, ranked
 from eqgames.strategies.base import tangent
 
 
@@ -75,14 +75,12 @@ class EnsembleResponder(AbstractResponder):
         present = np.arange(len(values))[:, None] < sizes
         if not present.all():  # Smaller ensembles are padded, so that all are mapped at once.
             values = jnp.where(present, values, -jnp.inf)
-        places = places_of(values)
-        # A member that is not a number spoils the step, instead of dropping out unnoticed.
-        best = jnp.where(jnp.isnan(values), jnp.nan, places == 0).astype(values.dtype)
+        by_rank, best = ranked(values, sizes)
         if self.weighting == "max":
             return best, best
         if self.weighting == "softmax":
             return jax.nn.softmax(values / self.temperature.astype(values.dtype), axis=0), best
-        return jnp.maximum(1 - places / sizes.astype(values.dtype), 0), best
+        return by_rank, best
 
     def respond(self, game: AbstractGame, profile: Profile, learned: Tree, key: Key) -> Profile:
         _, best = self._weigh(member_values(game, profile, learned, key))

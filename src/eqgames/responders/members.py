@@ -37,6 +37,16 @@ def places_of(values: Float[Array, "members players"]) -> Float[Array, "members 
     return places
 
 
+def ranked(
+    values: Float[Array, "members players"], sizes: Array | np.ndarray
+) -> tuple[Array, Array]:
+    """Weights by rank, and a one-hot weight on each best member. Empty places have value -inf."""
+    places = places_of(values)
+    # A member that is not a number spoils the step, instead of dropping out unnoticed.
+    best = jnp.where(jnp.isnan(values), jnp.nan, places == 0).astype(values.dtype)
+    return jnp.maximum(1 - places / sizes.astype(values.dtype), 0), best
+
+
 def pick(members: Tree, best: Float[Array, "members players"]) -> Profile:
     """Each player's best member. A weighted sum vectorises over trials; indexing does not."""
 

@@ -13,6 +13,8 @@ from eqgames.core.trees import replace
 from eqgames.core.types import Key, Profile, Tree
 from eqgames.tracing.sorting import with_short_sorts
 
+WORST = -1e15
+
 
 class Play(NamedTuple):
     """Every array has a first axis of draws."""
@@ -70,3 +72,8 @@ def payoffs_of_options(game: Any, play: Play, player: int, options: Array) -> Fl
 
     options = space.project(options.reshape(*options.shape[:2], *space.shape))
     return jax.vmap(jax.vmap(one, (0, None, None)))(options, play.actions, play.draws)
+
+
+def bounded(earned: Array) -> Array:
+    """Payoffs that can be squared and summed. NaN counts as the worst."""
+    return jnp.clip(jnp.where(jnp.isnan(earned), WORST, earned), WORST, -WORST)

@@ -9,11 +9,11 @@ from jaxtyping import Array
 
 from eqgames.core.lattice import even_sequence
 from eqgames.games.bayesian.game import BayesianGame
-from eqgames.games.bayesian.play import Play, payoffs_of_options
+from eqgames.games.bayesian.play import WORST, Play, payoffs_of_options
 from eqgames.games.bayesian.windows import FEW_KNOTS, Windows, cell_centres, reach_of, whole_space
 
 _STEPS = np.array([0.004, 0.012, 0.035, 0.11, 0.33])  # Shares of the range in which play lies.
-_SIGMAS, _WORST, _QUANTILES, _NUDGE = 3, -1e15, 17, 1e-5
+_SIGMAS, _QUANTILES, _NUDGE = 3, 17, 1e-5
 
 
 class Sums(NamedTuple):
@@ -66,8 +66,8 @@ class Options:
         """The gains over staying. An option that gives NaN loses."""
         earned = self.payoffs(play, self.actions(play, knots, windows))
         own = earned[:, :1]
-        gains = jnp.where(jnp.isnan(earned) & ~jnp.isnan(own), _WORST, earned - own)
-        gains = jnp.clip(jnp.where(earned == own, 0, gains), _WORST, -_WORST)
+        gains = jnp.where(jnp.isnan(earned) & ~jnp.isnan(own), WORST, earned - own)
+        gains = jnp.clip(jnp.where(earned == own, 0, gains), WORST, -WORST)
         parts = jnp.ones_like(own), gains, gains**2
         return Sums(*(jax.ops.segment_sum(part, knots, self.knots.count) for part in parts))
 

@@ -13,7 +13,7 @@ from eqgames.core.trees import select
 from eqgames.core.types import Index, Key, Profile
 from eqgames.games.base import AbstractGame
 from eqgames.games.bayesian.game import BayesianGame
-from eqgames.games.bayesian.play import Play, draw, payoffs_of_options, played
+from eqgames.games.bayesian.play import Play, bounded, draw, payoffs_of_options, played
 from eqgames.games.bayesian.roles import needs_bayesian
 from eqgames.games.bayesian.windows import Windows, cell_centres, whole_space
 from eqgames.solvers.base import AbstractSolver, Step
@@ -22,7 +22,7 @@ from eqgames.strategies.policies import TablePolicy, with_width
 _BATCH, _ENTRIES, _WIDEST, _EVENINGS, _SETTLING = 4096, 4224, 1024, 4, 20
 _FIRST_STAGES = np.array([20, 20, 30, 30, 40, 60, 80, 120, 200], np.int32)  # Updates in each.
 _LATER_STAGES = np.array([1000, 2000, 4000], np.int32)
-_RATE, _FORESIGHT, _BOLDEST, _RARE, _WORST = 0.4, 3, 3.0, 0.0025, -1e15
+_RATE, _FORESIGHT, _BOLDEST, _RARE = 0.4, 3, 3.0, 0.0025
 
 
 class Weights(NamedTuple):
@@ -169,7 +169,7 @@ def _gains(
     jitter = spacing * (play.levels[player] - 0.5)[:, None, None]
     options = Windows(low[knots], high[knots]).at(jnp.asarray(centres, float)[None] + jitter)
     earned = payoffs_of_options(game, play, player, options)
-    earned = jnp.clip(jnp.where(jnp.isnan(earned), _WORST, earned), _WORST, -_WORST)
+    earned = bounded(earned)
     likeliest = jnp.take_along_axis(earned, probs.argmax(axis=1)[knots][:, None], axis=1)
     gains = earned - likeliest
     parts = jnp.ones_like(likeliest), gains, gains**2

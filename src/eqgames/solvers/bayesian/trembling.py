@@ -13,7 +13,7 @@ from eqgames.core.lattice import fractions, scrambled, stirred
 from eqgames.core.types import Count, Index, Key, Profile
 from eqgames.games.base import AbstractGame
 from eqgames.games.bayesian.game import BayesianGame, for_each_player
-from eqgames.games.bayesian.play import Play, draw, payoffs_of_options, played
+from eqgames.games.bayesian.play import Play, bounded, draw, payoffs_of_options, played
 from eqgames.games.bayesian.roles import needs_bayesian
 from eqgames.games.bayesian.windows import reach_of
 from eqgames.solvers.base import AbstractSolver, Step
@@ -29,7 +29,7 @@ _TREMBLES, _RATES = (0.04, 0.015), (2e-3, 2e-4)
 _WILD, _WILD_WEIGHT = 512, 0.1  # The draws in which rivals act at random, and what they count.
 _SHORTEST = 0.1  # The share of a tremble that is left at the ends of play.
 _SMOOTHING, _LAST_SMOOTHING = 2.0, 100.0
-_BOLDEST, _WORST = 5.0, -1e15
+_BOLDEST = 5.0
 
 
 class Climb(NamedTuple):
@@ -148,7 +148,7 @@ def _slopes(
     noise = (noise + jnp.sign(noise)) / 2  # A very short tremble would waste its draw.
     options = jnp.stack([own + lengths * noise, own - lengths * noise], axis=1)
     earned = payoffs_of_options(game, _partly_wild(game, play), player, options)
-    earned = jnp.clip(jnp.where(jnp.isnan(earned), _WORST, earned), _WORST, -_WORST)
+    earned = bounded(earned)
     slopes = (earned[:, 0] - earned[:, 1])[:, None] * noise * tremble[None] / lengths
     rows += len(flat) * (np.arange(_BATCH) < _WILD)[None]
     parts = (weights[..., None] * slopes[None]).reshape(rows.size, -1)
