@@ -27,7 +27,8 @@ class SgdOrAdam(eqg.AbstractSolver):
                 lambda: (sgd.update(gradient, sgd.init(parameters))[0], state),
             )
 
-        return eqg.Discrete(self.dynamics, optax.GradientTransformation(adam.init, update))
+        either = optax.GradientTransformation(adam.init, update)
+        return eqg.Discrete(self.dynamics, either, step_size=self.learning_rate)
 
     def init(self, game, profile, key):
         return self._discrete().init(game, profile, key)

@@ -32,7 +32,7 @@ def test_a_shared_program_draws_each_gans_own_data():
         np.testing.assert_allclose(shared(planar_gan(name)), eqg.get_game(name).sample_data(KEY, 8))
 
 
-@pytest.mark.parametrize("size", ["cpu", "paper"])
+@pytest.mark.parametrize("size", ["cpu", "long", "paper"])
 def test_the_full_sizes_have_every_game_once(size):
     assert sorted(experiment.game for experiment in SIZES[size]) == sorted(TITLES)
 
