@@ -153,12 +153,18 @@ def growth():
 
 
 def queries():
-    rates = {"1e-3": 1e-3, "3e-3, decaying": optax.cosine_decay_schedule(3e-3, 100_000, alpha=1e-2)}
-    rows = [
-        [title, *(final(f"kuhn{n}", title, ON_TREES["Queries"], rate, 100_000) for n in (2, 3))]
-        for title, rate in rates.items()
-    ]
-    header, method = ["Rate", "kuhn2", "kuhn3"], "`QueryResponder` after 100,000 steps of Adam."
+    solver = eqg.Discrete(eqg.ExploitabilityDescent(ON_TREES["Queries"]), optax.adam(1e-3))
+
+    def row(name):
+        options = {"steps": 50_000, "trials": TRIALS, "record_every": 100}
+        solution = eqg.solve(game_of(name), solver, key=jr.key(0), **options)
+        values, steps = np.asarray(solution.history["exploitability"]), solution.history.steps[0]
+        firsts = [int(steps[np.argmax(curve <= 1e-2)]) for curve in values if curve.min() <= 1e-2]
+        return [name, f"{len(firsts)}/{TRIALS}", f"{max(firsts):,}", shown(values[:, -1])]
+
+    rows = [remembered(f"responders/queries {n}", lambda n=n: row(n)) for n in ("kuhn2", "kuhn3")]
+    header = ["Game", "Trials that reach 1e-2", "Most steps to it", "After 50,000 steps"]
+    method = "Exploitability under `QueryResponder` with Adam(1e-3), measured every 100 steps."
     write_table("responders_queries", header, rows, command=COMMAND, method=method)
 
 

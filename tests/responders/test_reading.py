@@ -48,9 +48,18 @@ def test_gradients_are_those_of_the_gain(responder, build):
     profile = game.init(KEY)
     learned = partly_trained(responder, game, profile)
 
+    def natural(strategy):
+        """The same strategy, whose logits' derivatives are divided by their probabilities."""
+        if not isinstance(strategy, eqg.AbstractFiniteStrategy):
+            return strategy
+        fixed = jax.lax.stop_gradient(strategy)
+        change = (strategy.logits - fixed.logits) / (fixed.probs + 1e-6)
+        return strategy.with_logits(fixed.logits + change)
+
     def gain(profile, learned, alpha=0):
         response = responder.respond(game, profile, learned, KEY)
         distance = ((floats(response) - floats(profile)) ** 2).sum()
+        response = tuple(map(natural, response)) if alpha else response
         return eqg.nikaido_isoda(game, profile, response, KEY) - alpha / 2 * distance
 
     @eqx.filter_jit

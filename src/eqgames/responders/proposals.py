@@ -10,6 +10,9 @@ from eqgames.core.types import Key, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.calculus import nikaido_isoda
 from eqgames.strategies.base import project, tangent
+from eqgames.strategies.finite import AbstractFiniteStrategy
+
+_DAMPING = 1e-6
 
 
 def gradients_of_proposal(
@@ -22,7 +25,8 @@ def gradients_of_proposal(
 ) -> tuple[Profile, Tree]:
     """As `AbstractResponder.gradients`, where `propose(profile, learned)` gives trained leaves.
 
-    What is learned also pays `alpha / 2` times the response's squared distance from the profile.
+    With `alpha`, what is learned pays `alpha / 2` times the response's squared distance from the
+    profile, and follows the natural gradient of the gain in finite strategies.
     """
 
     def gain(pair: tuple[Profile, Profile]) -> Scalar:
@@ -33,10 +37,21 @@ def gradients_of_proposal(
     direct, uphill = eqx.filter_grad(gain)((profile, response))
     indirect, _ = through_network(*through_projection(uphill))
     if alpha is not None:
+        uphill = tuple(map(_per_probability, response, uphill))
         uphill = add_scaled(uphill, -alpha, add_scaled(response, -1, trained(profile)))
     # Projection has no gradient outside the feasible set, so a proposal there would be stuck.
     _, ascent = through_network(tangent(response, uphill))
     return eqx.apply_updates(direct, indirect), _after(indirect, ascent)
+
+
+def _per_probability(response: Tree, gradient: Tree) -> Tree:
+    """The natural gradient in a finite strategy's logits, and any other gradient as it is.
+
+    The plain one vanishes for a move that has died out, however much that move would gain.
+    """
+    if not isinstance(response, AbstractFiniteStrategy):
+        return gradient
+    return gradient.with_logits(gradient.logits / (response.probs + _DAMPING))
 
 
 def _after(first: Tree, gradient: Tree) -> Tree:

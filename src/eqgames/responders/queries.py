@@ -30,6 +30,9 @@ class QueryResponder(ReadingResponder):
     mean of their action probabilities. In a `BayesianGame` it is a signal and a level of mixing,
     and the answer is an action. The profile's gradient passes through the answers.
 
+    A response in a tree learns by the natural gradient: that in its logits, divided by each move's
+    probability. So it can take up a move that the player has long dropped.
+
     Args:
         queries: How many are put to each rival.
         features: How many directions the response can move in.
