@@ -14,7 +14,8 @@ import pytest
 
 import eqgames as eqg
 from eqgames.cli import main, report
-from eqgames.cli.strategies import strategies_as_data, strategy_lines
+from eqgames.cli.program import make_parser
+from eqgames.cli.solve import _within_reach
 from tests.runs.small import CHILD, Noisy, solve
 
 SHORT = ["solve", "mp2", "--method", "sg", "--steps", "20"]
@@ -137,20 +138,19 @@ def test_estimates_are_called_estimates_and_nan_is_null():
     assert answer["best_trial"] == np.nanargmin(gap.exploitability)
 
 
-def test_strategies_are_shown_with_the_games_names():
-    def lines(game, profile):
-        return [list(strategy_lines(player)) for player in strategies_as_data(game, profile)]
+def test_a_game_of_the_paper_gets_particles_unless_its_run_began_with_networks(tmp_path, capsys):
+    words = ["solve", "glicksberg-gross", "--json"]
+    answer = strict_json(output(capsys, *words, "--plot", tmp_path / "duel.svg"))
+    assert answer["result"] == ["converged"] and answer["distance"][0] < 0.2
+    assert answer["strategies"][0]["mean"] == pytest.approx(4 / np.pi - 1, abs=0.01)
+    assert "Converged" in (tmp_path / "duel.svg").read_text()
 
-    kuhn, duel = eqg.get_game("kuhn2"), eqg.get_game("glicksberg-gross")
-    assert "  1pb  pass: 0.5000  bet: 0.5000" in lines(kuhn, kuhn.uniform())[0]
-    space = duel.init(jr.key(0))[0].space
-    positions = jnp.array([0.75, 0.25, 0.75, 0.5]).reshape(4, *space.shape)
-    mixed = eqg.Particles(positions, jnp.array([0.0, 0.0, 0.0, -99.0]), space)
-    assert lines(duel, (mixed, mixed))[1] == [
-        "player 1",
-        "  0.25  with probability 0.3333",
-        "  0.75  with probability 0.6667",
-    ]
+    options = {"key": jr.key(0), "steps": 2, "checkpoint": tmp_path / "run.npz"}
+    eqg.solve(
+        eqg.get_game("glicksberg-gross"), estimator=eqg.SearchEstimator(candidates=8), **options
+    )
+    arguments = make_parser().parse_args([*words, "--checkpoint", str(tmp_path / "run.npz")])
+    assert _within_reach(arguments, game := eqg.get_game("glicksberg-gross")) is game
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eqgames.core.checks import checked, count, hyperparameter, is_traced, real_array
+from eqgames.core.display import Block
 from eqgames.core.types import Count, Key, Number, Profile, Scalar
 from eqgames.games.continuous import ContinuousGame, StrategyChoice
 from eqgames.strategies.spaces import Box, Simplex
@@ -25,6 +26,10 @@ class SolvedGame(ContinuousGame):
     def __init__(self, payoff: Any, spaces: list, strategy: Any, quantiles: Any) -> None:
         super().__init__(payoff, spaces, strategy=strategy)
         self.quantiles = quantiles
+
+    def _blocks(self) -> list[Block]:
+        ((heading, rows),) = super()._blocks()
+        return [Block(heading.replace("SolvedGame", "ContinuousGame"), rows)]
 
     def equilibrium_distance(self, profile: Profile, key: Key | None = None) -> Scalar:
         """The sum over the players of the Wasserstein-1 distance; an estimate, for a network."""
@@ -199,3 +204,10 @@ NAMED = {
     "tullock": ("Tullock contest, 2 players", tullock),
     "blotto": ("Colonel Blotto with soft wins, 3 battlefields", blotto),
 }
+
+WITH_PARTICLES = {
+    "glicksberg-gross": lambda: glicksberg_gross(strategy="particles"),
+    "security1": lambda: security(1, strategy="particles"),
+    "security2": lambda: security(2, strategy="particles"),
+}
+"""The named games whose networks come only near an equilibrium that particles reach."""

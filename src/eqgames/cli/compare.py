@@ -2,16 +2,14 @@
 
 import argparse
 import sys
-from collections.abc import Callable
-from pathlib import Path
+from typing import Any
 
 import jax.random as jr
 
 from eqgames.cli import options
+from eqgames.cli.plotting import add_plot, plotter
 from eqgames.comparison.compare import NAMED_METRICS, PAPER_METHODS, compare_in_turn, method_names
 from eqgames.comparison.report import Comparison
-from eqgames.core.atomic import check_writable, replacing
-from eqgames.core.checks import import_extra
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trials", metavar="N", type=options.whole, help="runs of each method (default: 8)")
     add("--seed", metavar="N", type=options.seed, default=0, help="the random seed (default: 0)")
     add("--metric", metavar="NAME", help=f"{', '.join(NAMED_METRICS)} (default: by the game)")
-    add("--plot", metavar="FILE", type=Path, help="draw the curves into a .png, .pdf or .svg file")
+    add_plot(parser, "the curves")
     options.add_cache(parser)
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--csv", action="store_true", help="print the table as CSV")
@@ -40,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Compare the methods and print the table; after Ctrl-C, that of those that finished."""
     names = method_names(" ".join(arguments.methods).replace(",", " ").split())
-    draw = _plotter(arguments.plot) if arguments.plot else None
+    draw = plotter(arguments.plot, _curves)
     options.use_cache(arguments.cache)
     finished = None
     try:
@@ -60,25 +58,13 @@ def run(arguments: argparse.Namespace) -> int:
         if finished is not None:
             table = finished.to_csv().rstrip() if arguments.csv else finished
             print(finished.to_json() if arguments.json else table)
-            if draw:
-                draw(finished)
+            draw(finished)
     return 0
 
 
-def _plotter(path: Path) -> Callable[[Comparison], None]:
-    """What draws a comparison into `path`. It refuses now what would fail after the run."""
-    figure = import_extra("matplotlib.figure", "plots").Figure((11, 4.2), layout="constrained")
+def _curves(figure: Any, comparison: Comparison) -> None:
     from eqgames.plots import convergence
 
-    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"`--plot` must name a .png, .pdf or .svg file, not {str(path)!r}.")
-    check_writable("--plot", path)
-
-    def draw(comparison: Comparison) -> None:
-        left, right = figure.subplots(1, 2, sharey=True)
-        convergence(comparison, ax=left).legend().remove()
-        convergence(comparison, against="seconds", ax=right).set_ylabel("")
-        with replacing(path) as file:
-            figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
-
-    return draw
+    left, right = figure.subplots(1, 2, sharey=True)
+    convergence(comparison, ax=left).legend().remove()
+    convergence(comparison, against="seconds", ax=right).set_ylabel("")

@@ -11,57 +11,47 @@ import numpy as np
 from eqgames.catalog.auctions import Auction
 from eqgames.catalog.registry import GAMES
 from eqgames.cli.proof import proof_as_data, proof_lines, refutes
-from eqgames.cli.strategies import strategies_as_data, strategy_lines
-from eqgames.core.result import Result, is_failure
-from eqgames.core.text import printable
+from eqgames.cli.strategies import strategies_as_data
+from eqgames.core import display
+from eqgames.core.display import Block
+from eqgames.core.result import Result
 from eqgames.core.types import Profile, Scalar
 from eqgames.games.base import AbstractGame
-from eqgames.games.bayesian.game import BayesianGame
 from eqgames.games.sequential import Sequential
+from eqgames.metrics.gap import best_index
 from eqgames.metrics.proofs.certificate import Certificate
-from eqgames.storage.solution import Solution, best_index, equilibrium_groups
+from eqgames.storage.solution import Solution, equilibrium_groups
+from eqgames.storage.summary import best_trial_blocks, run_block, verdict_blocks
+
+_GOING_ON = "Try more `--steps`, or `--trials`; `--tol` says how near is near enough."
 
 
 def as_text(
     name: str,
     game: AbstractGame,
     solution: Solution,
-    has_tol: bool = True,
     certificate: Certificate | None = None,
     every: bool = False,
 ) -> str:
     """The best trial's strategies, then how good they are, which so stays on the screen."""
-    index = best_index(solution)
-    best = solution.trial(index)
+    best = solution.best()
     title = getattr(game.game if isinstance(game, Sequential) else game, "title", "")
     title = title or (GAMES[name.lower()][0] if name.lower() in GAMES else "")
-    lines = [f"{name}: {title}" if title else name]
-    if solution.result.size > 1:
-        lines.append(f"Trial {index}, the best of {solution.result.size}:")
-    for player in _once_for_each_group(game, strategies_as_data(game, best.profile)):
-        lines += ["", *strategy_lines(player)]
-    if solution.result.size > 1:
-        lines += _equilibrium_lines(game, solution, every)
-    lines += ["", *repr(solution).splitlines(), "", _verdict(best, has_tol, certificate)]
-    if isinstance(game, Sequential):
-        lines.append("The gap is sequential: it covers every information set, reached or not.")
-    lines += proof_lines(certificate)
+    refuted = refutes(certificate, best.tol)
+    blocks = [
+        Block(f"{name}: {title}" if title else name),
+        *best_trial_blocks(solution, game, limit=None),
+        *_equilibrium_blocks(game, solution, every),
+        run_block(solution),
+        *verdict_blocks(solution, game, refuted=refuted, going_on=_GOING_ON),
+    ]
+    lines = proof_lines(certificate)
     if (distance := _distance(game, best.profile)) is not None:
         lines.append(f"The distance to the game's known equilibrium is {distance:.3g}.")
     if revenue := _revenue(game, best.profile):
         mean, error = revenue["mean"], revenue["standard_error"]
         lines.append(f"The seller's revenue is about {mean:.4f}, with standard error {error:.1g}.")
-    return "\n".join(map(printable, lines))
-
-
-def _once_for_each_group(game: AbstractGame, players: list[dict]) -> list[dict]:
-    if not isinstance(game, BayesianGame):
-        return players
-    return [
-        players[first]
-        | ({"player": f"players {', '.join(map(str, [first, *rest]))}"} if rest else {})
-        for first, *rest in game.groups
-    ]
+    return display.as_text([*blocks, *map(Block, lines)])
 
 
 def _revenue(game: AbstractGame, profile: Profile) -> dict[str, float] | None:
@@ -82,18 +72,18 @@ def _equilibria(game: AbstractGame, solution: Solution) -> list[dict[str, Any]]:
     ]
 
 
-def _equilibrium_lines(game: AbstractGame, solution: Solution, every: bool) -> list[str]:
-    found, lines = _equilibria(game, solution), []
+def _equilibrium_blocks(game: AbstractGame, solution: Solution, every: bool) -> list[Block]:
+    found, blocks = solution.equilibria() if solution.result.size > 1 else [], []
     if len(found) < 2:
         return []
     kind = "equilibria" if solution.gap.exact else "estimated equilibria"
-    for number, equilibrium in enumerate(found if every else [], start=1):
-        share = f"{equilibrium['count']} of {solution.result.size} trials"
-        lines += ["", f"Number {number} of {len(found)} {kind}, found by {share}:"]
-        lines += [f"  {x}" for player in equilibrium["strategies"] for x in strategy_lines(player)]
-    counts = ", ".join(str(equilibrium["count"]) for equilibrium in found)
+    for number, (trial, count) in enumerate(found if every else [], start=1):
+        share = f"{count} of {solution.result.size} trials"
+        blocks.append(Block(f"Number {number} of {len(found)} {kind}, found by {share}:"))
+        blocks += best_trial_blocks(trial, game, limit=None)
+    counts = ", ".join(str(count) for _, count in found)
     summary = f"The trials found {len(found)} distinct {kind}, this often: {counts}."
-    return [*lines, "", summary + ("" if every else " `--all` prints them.")]
+    return [*blocks, Block(summary + ("" if every else " `--all` prints them."))]
 
 
 @eqx.filter_jit
@@ -101,32 +91,11 @@ def _distance(game: AbstractGame, profile: Profile) -> Scalar | None:
     return game.equilibrium_distance(profile, jr.key(0))
 
 
-def _verdict(best: Solution, has_tol: bool, certificate: Certificate | None) -> str:
-    result, gap = Result(int(best.result)), f"{float(best.exploitability):.3g}"
-    if not best.gap.informative:
-        return "No equilibrium was reached: the search for better responses found no gradient."
-    measured = f"exploitability {gap} (exact)"
-    if not best.gap.exact:
-        measured = f"estimated exploitability {gap} (a lower bound)"
-    if result == Result.CONVERGED and refutes(certificate, best.tol):
-        return f"No equilibrium was reached: the {measured} missed a better deviation."
-    if result == Result.CONVERGED:
-        kind = "an equilibrium" if best.gap.exact else "an estimated equilibrium"
-        return f"This is {kind} to within the tolerance: {measured}."
-    if result == Result.IMPRECISE:
-        return f"No equilibrium is claimed: rounding could hide more than the {measured}."
-    if is_failure(result):
-        return f"No equilibrium was reached: the run failed at {measured}."
-    if has_tol:
-        return f"No equilibrium was reached: the run ended at {measured}, outside the tolerance."
-    return f"No equilibrium is claimed, as no --tol was set: the run ended at {measured}."
-
-
 def as_json(
     name: str, game: AbstractGame, solution: Solution, certificate: Certificate | None = None
 ) -> str:
     """One object of strict JSON. Lists have an entry for each trial, even if there is but one."""
-    index, gap = best_index(solution), solution.gap
+    index, gap = best_index(solution.gap), solution.gap
 
     def each(values: Any) -> list:
         return np.asarray(values if solution.result.ndim else values[None]).tolist()

@@ -6,11 +6,14 @@ import os
 import sys
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.random as jr
 
+from eqgames.catalog.continuous import WITH_PARTICLES
 from eqgames.cli import options, report
+from eqgames.cli.plotting import add_plot, plotter
 from eqgames.cli.proof import certify_measured
 from eqgames.dynamics.registry import get_dynamics
 from eqgames.games.base import AbstractGame
@@ -22,6 +25,8 @@ from eqgames.running.solve import solve
 from eqgames.running.stepping import TRIALS_TO_FILL_LANES
 from eqgames.solvers.base import AbstractSolver
 from eqgames.solvers.discrete import Discrete
+from eqgames.storage.archive import read_archive
+from eqgames.storage.solution import Solution
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the cores or accelerators to use (default: as many as the trials can keep busy)",
     )
     add("--group-size", metavar="N", type=options.whole, help="the most trials at once a device")
+    add_plot(parser, "the strategies")
     options.add_cache(parser)
     add("--json", action="store_true", help="print one JSON object instead of text")
 
@@ -62,12 +68,12 @@ def run(arguments: argparse.Namespace) -> int:
     """Solve the game and print the outcome; after Ctrl-C, the outcome so far."""
     options.use_cache(arguments.cache)
     devices = _devices(arguments)
-    solver = _solver(arguments)
-    has_tol = solver is None or arguments.tol is not None
-    as_text = partial(report.as_text, has_tol=has_tol, every=arguments.all)
+    solver, draw = _solver(arguments), plotter(arguments.plot, _strategies)
+    as_text = partial(report.as_text, every=arguments.all)
     write = report.as_json if arguments.json else as_text
     with options.opened_game(arguments) as opened:
         game = _refined(opened) if arguments.sequential else opened
+        game = _within_reach(arguments, game) if solver is None else game
         try:
             solution = solve(
                 game,
@@ -91,7 +97,26 @@ def run(arguments: argparse.Namespace) -> int:
             certificate = certify_measured(game, best.profile, best.gap)
         finally:  # Ctrl-C during the proof must not cost the answer.
             print(write(arguments.game, game, solution, certificate=certificate))
+        draw(solution)
     return 0
+
+
+def _strategies(figure: Any, solution: Solution) -> None:
+    from eqgames import plots
+
+    plots.solution(solution, figure=figure)
+
+
+def _within_reach(arguments: argparse.Namespace, game: AbstractGame) -> AbstractGame:
+    """For the default solver, a game of the paper with particles in place of its networks."""
+    build, path = WITH_PARTICLES.get(arguments.game.lower()), arguments.checkpoint
+    if build is None:
+        return game
+    if path is not None and (path := path.expanduser()).is_file():
+        _, arrays = read_archive(path)
+        if "profile/0/hidden_weight" in arrays:  # That run goes on as it began.
+            return game
+    return build()
 
 
 def _refined(game: AbstractGame) -> AbstractGame:

@@ -47,8 +47,8 @@ class Result(enum.IntEnum):
 
 
 _MESSAGES = {
-    Result.OUT_OF_STEPS: "The steps ran out with no gap measured within a tolerance. "
-    "Pass the solution as `init` to go on, and `tol` to stop on convergence.",
+    Result.OUT_OF_STEPS: "The steps ran out. Pass the solution as `init` to go on, `trials` to "
+    "start from other places, and `tol` to say how near is near enough.",
     Result.CONVERGED: "The measured gap is within the tolerance.",
     Result.NOT_FINITE: "A step gave NaN or infinity; the profile is the last finite one. "
     "Lower the learning rate, or check that the utilities and their gradients are finite there.",

@@ -12,6 +12,7 @@ import jax.random as jr
 from jaxtyping import Array
 
 from eqgames.core.checks import is_tracing
+from eqgames.core.display import Row
 from eqgames.core.lattice import scrambled
 from eqgames.core.overrides import honour, overridden_bases
 from eqgames.core.trees import replace
@@ -19,6 +20,7 @@ from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.games.deviating import Vector, each_alone
 from eqgames.games.scenarios import CHANCE, Factor, drawn, has_levels, listed, product
+from eqgames.games.showing import space_name, strategy_kind
 from eqgames.strategies.families import ParticleFamily, first_strategies
 from eqgames.strategies.product import joined, parted, product_of
 from eqgames.strategies.spaces import AbstractSpace
@@ -66,6 +68,9 @@ class AbstractActionGame(AbstractGame):
 
     def init(self, key: Key) -> Profile:
         return first_strategies([ParticleFamily()] * len(self.spaces), self.spaces, key)
+
+    def _player_row(self, player: int, shapes: Any) -> Row:
+        return f"player {player}", space_name(self.spaces[player]), strategy_kind(shapes)
 
     def _sampled(self, profile: Profile) -> list[int]:
         """The players whose actions are drawn, and `CHANCE` if the payoff takes a key."""

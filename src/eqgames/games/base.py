@@ -7,9 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from eqgames.core import display
+from eqgames.core.display import Block, Row, counted
 from eqgames.core.overrides import bypasses, honour, overridden_bases
 from eqgames.core.trees import replace
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar
+from eqgames.games.showing import first_shapes, player_rows, strategy_kind
 
 
 def _deviates(cls: type) -> bool:
@@ -92,3 +95,24 @@ class AbstractGame(eqx.Module):
         Regrets are measured in that game, and its kind decides the defaults.
         """
         return self
+
+    def _player_row(self, player: int, shapes: Any) -> Row:
+        return f"player {player}", strategy_kind(shapes)
+
+    def _blocks(self) -> list[Block]:
+        """What the printed game says. It reads shapes and names, so it works under `jit`."""
+        shapes = first_shapes(self)
+        heading = f"{type(self).__name__}, {counted(len(shapes), 'player')}"
+        return [Block(heading, player_rows(len(shapes), lambda i: self._player_row(i, shapes[i])))]
+
+    def __repr__(self) -> str:
+        blocks = display.shown(self, self._blocks)
+        return display.as_text(blocks) if blocks else eqx.tree_pformat(self)
+
+    def _repr_html_(self) -> str | None:
+        return display.as_html(blocks) if (blocks := display.shown(self, self._blocks)) else None
+
+
+def wrapper_blocks(heading: str, game: AbstractGame) -> list[Block]:
+    """What a printed wrapper says: a line of its own over the game inside."""
+    return [Block(heading), *game._blocks()]  # noqa: SLF001 (This module defines it.)

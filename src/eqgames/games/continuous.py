@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eqgames.core.checks import checked, count, is_traced, real_array
+from eqgames.core.display import Block
 from eqgames.core.signatures import call_with_key, takes_key
 from eqgames.core.types import Count, Key, PerPlayer, Profile
 from eqgames.games.actions import AbstractActionGame
@@ -18,7 +19,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.constrained import ConstrainedGame
 from eqgames.games.deviating import Vector
 from eqgames.games.kinds import is_kind
-from eqgames.games.limits import check_limits
+from eqgames.games.limits import check_limits, count_limits
 from eqgames.strategies.families import Family, families, first_strategies, playing, random_point
 from eqgames.strategies.product import parted
 from eqgames.strategies.spaces import AbstractSpace
@@ -134,6 +135,15 @@ class ContinuousGame(AbstractActionGame):
     def unwrapped(self) -> AbstractGame:
         is_shared = self.constraints is not None or self.equalities is not None
         return ConstrainedGame(self) if is_shared else self
+
+    def _blocks(self) -> list[Block]:
+        ((heading, rows),) = super()._blocks()
+        if self.unwrapped() is not self:
+            rows = [
+                *rows,
+                ("shared", "inequalities: {}, equalities: {}".format(*count_limits(self))),
+            ]
+        return [Block(heading, rows)]
 
     def init(self, key: Key) -> Profile:
         return first_strategies(self._families, self.spaces, key)

@@ -11,6 +11,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 
+from eqgames.core.display import Block, counted, short_name
 from eqgames.core.overrides import honour, overridden_bases
 from eqgames.core.scales import ISOLATION, ordinary_bounds, thinned
 from eqgames.core.trees import stop_gradient
@@ -18,6 +19,7 @@ from eqgames.core.types import Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.games.gains import Differences, gains
 from eqgames.games.payoffs import WORST, in_units
+from eqgames.games.showing import moves, player_rows
 from eqgames.strategies.finite import AbstractFiniteStrategy
 
 Infoset = tuple[str, tuple[str, ...]]
@@ -150,6 +152,12 @@ class AbstractFiniteGame(AbstractGame):
     def exact_regrets(self, profile: Profile) -> PerPlayer:
         return gains(profile, self.differences(plans_of(profile))).regrets
 
+    def _blocks(self) -> list[Block]:
+        names, title = self.player_names, short_name(getattr(self, "title", ""))
+        heading = f"{type(self).__name__}, {counted(len(names), 'player')}"
+        rows = player_rows(len(names), lambda i: (short_name(names[i]), moves(self.infosets(i))))
+        return [Block(heading + f": {title}" * bool(title), rows)]
+
 
 def plans_of(profile: Profile) -> tuple[Array, ...]:
     """Each player's realisation plan."""
@@ -191,4 +199,4 @@ def count_moves(game: AbstractFiniteGame) -> int:
 def is_small(game: AbstractFiniteGame) -> bool:
     """Whether it pays to factor a matrix of moves x moves, and read each payoff once a move."""
     payoffs = sum(leaf.size for leaf in jax.tree.leaves(game) if eqx.is_inexact_array(leaf))
-    return (moves := count_moves(game)) <= MOST_DENSE_MOVES and moves * payoffs <= 2**29
+    return (size := count_moves(game)) <= MOST_DENSE_MOVES and size * payoffs <= 2**29

@@ -11,10 +11,12 @@ from jax.nn import log_sigmoid
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, choice, count, real_array
+from eqgames.core.display import Row
 from eqgames.core.trees import float_dtype, trained
 from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.strategies.generator import Generator
+from eqgames.strategies.showing import parameter_count
 
 
 class GANGame(AbstractGame):
@@ -130,6 +132,10 @@ class GANGame(AbstractGame):
         if self.loss == "minimax":
             return jnp.zeros((), float_dtype(profile))
         return super().welfare(profile, key)
+
+    def _player_row(self, player: int, shapes: Any) -> Row:
+        role = (f"generator, from noise of size {self.noise}", "discriminator")[player]
+        return f"player {player}", role, parameter_count(shapes)
 
     def _generator_utility(self, real: Array, fake: Array) -> Scalar:
         return -_value(real, fake) if self.loss == "minimax" else log_sigmoid(fake).mean()

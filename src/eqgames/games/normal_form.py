@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, is_traced, labels, real_array
+from eqgames.core.display import Block
 from eqgames.core.scales import thinned
 from eqgames.core.types import PerPlayer, Profile, Self
 from eqgames.games.finite import AbstractFiniteGame, Infoset
@@ -24,6 +25,7 @@ from eqgames.games.payoffs import (
     payoff_array,
     remainders,
 )
+from eqgames.games.showing import table_rows
 from eqgames.strategies.finite import Mixed
 
 
@@ -143,6 +145,10 @@ class NormalFormGame(AbstractFiniteGame):
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return (("", self.action_names[player]),)
+
+    def _blocks(self) -> list[Block]:
+        rows = [] if is_traced(self) else table_rows(self.payoffs, self.action_names)
+        return super()._blocks() + [Block("Payoffs", rows)] * bool(rows)
 
 
 def against(tables: Array | list[Array], plans: tuple[Array, ...]) -> tuple[Array, ...]:

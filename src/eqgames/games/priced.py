@@ -5,8 +5,9 @@ import numpy as np
 from jaxtyping import Array
 
 from eqgames.core.checks import checked, hyperparameter
+from eqgames.core.display import Block
 from eqgames.core.types import Key, Number, PerPlayer, Profile, Scalar
-from eqgames.games.base import AbstractGame
+from eqgames.games.base import AbstractGame, wrapper_blocks
 from eqgames.games.constrained import ConstrainedGame, constrained
 from eqgames.games.deviating import Vector, each_alone
 from eqgames.strategies.continuous import Point
@@ -59,6 +60,9 @@ class PricedGame(AbstractGame):
 
     def init(self, key: Key) -> Profile:
         return (*self.game.init(key), self.prices())
+
+    def _blocks(self) -> list[Block]:
+        return wrapper_blocks("PricedGame: one more player sets the prices, in", self.game)
 
     def _bill(self, joint: Vector, prices: Array) -> Scalar:
         values = self._rules.limits(joint)

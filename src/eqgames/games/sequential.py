@@ -5,7 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from eqgames.core.checks import checked
+from eqgames.core.display import Block
 from eqgames.core.types import PerPlayer, Profile
+from eqgames.games.base import wrapper_blocks
 from eqgames.games.beliefs import Nodes, Table, beliefs, nodes_of
 from eqgames.games.extensive_form import ExtensiveFormGame, payoffs_less_median, sequence_form
 from eqgames.games.finite import AbstractFiniteGame, Infoset
@@ -71,6 +73,9 @@ class Sequential(AbstractFiniteGame):
 
     def exact_regrets(self, profile: Profile) -> PerPlayer:
         return sequential_regrets(self.game, profile)[0]
+
+    def _blocks(self) -> list[Block]:
+        return wrapper_blocks("Sequential: every information set counts, in", self.game)
 
 
 def tree_nodes(game: ExtensiveFormGame) -> Nodes:

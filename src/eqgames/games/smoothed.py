@@ -7,10 +7,11 @@ import jax.random as jr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from eqgames.core.checks import checked, count, hyperparameter
+from eqgames.core.checks import checked, count, hyperparameter, is_traced
+from eqgames.core.display import Block, numbers
 from eqgames.core.trees import stop_gradient, trained
 from eqgames.core.types import Count, Key, Number, PerPlayer, Profile, Scalar
-from eqgames.games.base import AbstractGame
+from eqgames.games.base import AbstractGame, wrapper_blocks
 from eqgames.strategies.base import project
 
 _Noise = Float[Array, "draws size"]
@@ -83,6 +84,10 @@ class Smoothed(AbstractGame):
 
     def unwrapped(self) -> AbstractGame:
         return self.game.unwrapped()
+
+    def _blocks(self) -> list[Block]:
+        sigma = "" if is_traced(self.sigma) else f" with sigma {numbers(self.sigma)}"
+        return wrapper_blocks(f"Smoothed{sigma}, from", self.game)
 
     def _draw(self, profile: Profile, key: Key | None) -> tuple[_Noise, Key]:
         """A row of zeros, then the pairs; and one key, so that only the noise tells them apart."""

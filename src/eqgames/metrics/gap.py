@@ -5,7 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
+
+from eqgames.core import display
+from eqgames.core.display import Block, numbers
 
 
 class Gap(eqx.Module):
@@ -82,3 +85,38 @@ class Gap(eqx.Module):
         upper = self.regrets + 2 * self.standard_errors + self.rounding
         fits = (upper <= jnp.broadcast_to(tol, upper.shape)) & jnp.isfinite(upper)
         return counts & fits.all(axis=-1)
+
+    def _blocks(self) -> list[Block]:
+        rows = [("exploitability:", in_words(self))]
+        if self.regrets.ndim == 1:
+            rows.append(("regrets:", numbers(self.regrets)))
+        if not np.all(self.feasible):
+            rows.append(("violation:", f"{np.max(np.asarray(self.violation)):.3g} (infeasible)"))
+        return [Block("Gap", rows)]
+
+    def __repr__(self) -> str:
+        blocks = display.has_values(self) and display.shown(self, self._blocks)
+        return display.as_text(blocks) if blocks else eqx.tree_pformat(self)
+
+
+def in_words(gap: Gap) -> str:
+    """The exploitability over all trials, and how far it can be trusted."""
+    values = np.asarray(gap.regrets).sum(axis=-1)
+    text = f"{values.mean():.3g}"
+    if values.size > 1:
+        text = f"mean {text}, best {np.fmin.reduce(values, None):.3g}, worst {values.max():.3g}"
+    if gap.exact:
+        return f"{text} (exact)"
+    if not np.all(gap.informative):
+        return f"{text} (an estimate from a search that found no gradient: it shows nothing)"
+    error = np.linalg.norm(np.asarray(gap.standard_errors), axis=-1).mean()
+    return f"{text} (a lower-bound estimate, standard error {error:.1g})"
+
+
+def best_index(gap: Gap) -> Int[Array, ""]:
+    """The flat index of the lowest exploitability, of the trials whose gap shows anything."""
+    usable = gap.informative & ~jnp.isnan(gap.exploitability)
+    # An infeasible profile may have no regret, so it is chosen only if all are, by its violation.
+    values = jnp.where(gap.feasible, gap.exploitability, jnp.inf)
+    values = jnp.where(gap.feasible.any(), values, gap.exploitability + gap.violation)
+    return jnp.where(usable, values, jnp.inf).argmin()

@@ -1,6 +1,7 @@
 """Plots, which need the `plots` extra: `from eqgames import plots`.
 
-Each function draws on the axes `ax`, or on a new figure, and returns the axes.
+Each function draws on the axes `ax`, or on a new figure, and returns the axes. `solution` makes a
+whole figure.
 """
 
 # ruff: noqa: E402
@@ -12,6 +13,7 @@ from eqgames.plots.curves import convergence, distance_to_flow
 from eqgames.plots.distributions import cdf, density, images, samples
 from eqgames.plots.paths import discrete_and_flow, simplex, trajectories, vector_field
 from eqgames.plots.policies import bids
+from eqgames.plots.solutions import solution
 from eqgames.plots.styles import style
 
 __all__ = [
@@ -24,6 +26,7 @@ __all__ = [
     "images",
     "samples",
     "simplex",
+    "solution",
     "style",
     "trajectories",
     "vector_field",

@@ -12,6 +12,7 @@ from eqgames.core.types import Count
 from eqgames.plots.canvas import axes, by_name, legend, text
 from eqgames.plots.styles import BLUE, GREY, styles
 from eqgames.strategies.continuous import AbstractContinuousStrategy
+from eqgames.strategies.rows import split_atoms
 from eqgames.strategies.spaces import Box
 
 _LEVELS = 20_000
@@ -58,8 +59,8 @@ def cdf(
 def density(strategies: Any, *, bins: Count = 50, ax: Axes | None = None) -> Axes:
     """The density of strategies over numbers, with each atom as a stem that shows its probability.
 
-    An atom is 2% or more of the probability within a thousandth of the space. Its stem is drawn
-    against the right-hand axis.
+    An atom is 2% or more of the probability within a thousandth of the range in play. Its stem is
+    drawn against the right-hand axis.
 
     Args:
         strategies: A strategy of one trial, or a dict of them by name.
@@ -81,7 +82,9 @@ def density(strategies: Any, *, bins: Count = 50, ax: Axes | None = None) -> Axe
     ax = axes(ax)
     stems = ax.twinx()
     for name, look in styles(named).items():
-        atoms, rest = _atoms(quantiles[name], 1e-3 * np.ptp(corners))
+        span = np.ptp(quantiles[name])
+        scale = span if span > np.diff(corners)[0] else np.ptp(corners)
+        atoms, rest = split_atoms(quantiles[name], 1e-3 * scale)
         heights = np.histogram(rest, corners)[0] / _LEVELS / np.diff(corners)
         ax.stairs(heights, corners, label=text(name or "density"), **look)
         for place, probability in atoms:
@@ -95,21 +98,9 @@ def density(strategies: Any, *, bins: Count = 50, ax: Axes | None = None) -> Axe
     )
     stems.set(ylabel="probability of an atom", ylim=(0, 1.05))
     stems.grid(False)
+    stems.set_visible(bool(stems.lines))
     legend(ax)
     return ax
-
-
-def _atoms(quantiles: np.ndarray, width: float) -> tuple[list[tuple[float, float]], np.ndarray]:
-    """The places and probabilities of the atoms, and the quantiles outside them."""
-    atoms = []
-    while len(quantiles):
-        counts = np.searchsorted(quantiles, quantiles + width, "right") - np.arange(len(quantiles))
-        first, size = counts.argmax(), counts.max()
-        if size < 0.02 * _LEVELS:
-            break
-        atoms.append((float(quantiles[first + size // 2]), float(size / _LEVELS)))
-        quantiles = np.delete(quantiles, np.s_[first : first + size])
-    return atoms, quantiles
 
 
 @checked

@@ -53,7 +53,7 @@ def styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     taken: list[tuple[str, Any]] = []
     spare = len(_SPARE_COLOURS)
     for name in names:
-        look = _METHODS.get(name.upper())
+        look = _METHODS.get(name.upper()) if name else (BLUE, "solid")
         if look is None or look in taken:
             first = zlib.crc32(name.encode(errors="replace"))
             looks = [

@@ -23,7 +23,7 @@ from eqgames.running.placement import Placement
 from eqgames.running.schedule import BEFORE_START
 from eqgames.storage.checkpoint import Checkpoint
 from eqgames.storage.migrations import completed
-from eqgames.storage.solution import History, Solution
+from eqgames.storage.solution import History, Solution, remembering
 
 _CHUNK_SECONDS = 0.25
 _CHUNK_ROWS = 128
@@ -167,7 +167,7 @@ def run_in_chunks(
             if due:
                 keep()
     if interrupted.is_set() or stopping:
-        raise SolveInterrupted(solution)
+        raise SolveInterrupted(remembering(solution, job.game))
     return solution
 
 

@@ -38,7 +38,7 @@ from eqgames.solvers.fitting import fitted
 from eqgames.storage.checkpoint import Checkpoint
 from eqgames.storage.fingerprint import DEFAULT, fingerprint
 from eqgames.storage.migrations import completed
-from eqgames.storage.solution import Solution, describe
+from eqgames.storage.solution import Solution, describe, remembering
 
 _Option = tuple[Job, Checkpoint | None]
 MetricChoice = str | Callable[..., Any]
@@ -151,19 +151,19 @@ def solve(
             if (solution := try_first(game, Request(*asked), init)) is not None:
                 if file is not None:
                     file.write(solution, choose()[0].schedule.steps)
-                return solution
+                return remembering(solution, game)
 
     job, file = choose()
     start = game, job.solver, key, numbers, profiles
     if progress or file is not None:
         run, placement = _begun(job, start, init, layout)
         refuse_tracers((job, run))
-        return run_in_chunks(job, run, placement, file, progress)
+        return remembering(run_in_chunks(job, run, placement, file, progress), game)
     at_once = partial(_run_at_once, job, start, init, layout)
     is_implicit = derivatives == "implicit" or (derivatives is None and solver is None)
     if is_implicit and (is_transformed or is_traced(profiles)):
         return differentiated(job, at_once, is_asked=derivatives is not None)
-    return at_once()
+    return at_once() if is_transformed else remembering(at_once(), game)
 
 
 def _begun(job: Job, start: tuple, init: Any, layout: tuple) -> tuple[Run, Any]:

@@ -24,7 +24,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game
 from eqgames.metrics.gap import Gap
 from eqgames.storage.archive import SolutionFileError, read_archive, write_archive
-from eqgames.storage.solution import History, Solution, Trial
+from eqgames.storage.solution import History, Solution, Trial, remembering
 from eqgames.strategies.cells import cells_like
 from eqgames.strategies.policies import TablePolicy, table_like
 
@@ -92,7 +92,9 @@ def load_solution(path: str | os.PathLike, game: AbstractGame | None = None) -> 
             stacklevel=2,
         )
     solution = as_solution(source, header, arrays)
-    return solution if game is None else _with_strategies(source, solution, check_game(game))
+    if game is None:
+        return solution
+    return remembering(_with_strategies(source, solution, check_game(game)), game)
 
 
 def as_solution(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Solution:

@@ -1,6 +1,7 @@
 """What `solve` returns."""
 
 import dataclasses
+import weakref
 from typing import Any
 
 import equinox as eqx
@@ -9,14 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from eqgames.core.checks import is_traced
+from eqgames.core import display
+from eqgames.core.checks import count, is_traced
+from eqgames.core.display import LIMIT
 from eqgames.core.result import Result
 from eqgames.core.trees import take
 from eqgames.core.types import Profile, Self, Tree
 from eqgames.dynamics.base import AbstractDynamics
-from eqgames.metrics.gap import Gap
+from eqgames.games.base import AbstractGame
+from eqgames.games.validation import fit_profile, template_of
+from eqgames.metrics.gap import Gap, best_index
 from eqgames.responders.base import AbstractResponder
 from eqgames.solvers.base import AbstractSolver
+from eqgames.storage.summary import summary
 from eqgames.strategies.landmarks import landmarks
 
 
@@ -84,6 +90,9 @@ class Solution(eqx.Module):
     @property
     def result(self) -> Int[Array, "*trials"]:
         """Each trial's `Result`."""
+        return self._codes()
+
+    def _codes(self) -> Any:
         return self.state.result if self._result is None else self._result
 
     @property
@@ -108,13 +117,13 @@ class Solution(eqx.Module):
         trials = self.result.shape[0] if self.result.ndim else 1
         if not is_traced(index) and not -trials <= index < trials:
             raise IndexError(f"There is no trial {index}: the solution has {trials}.")
-        return take(self, index) if self.result.ndim else self
+        return self._part(index) if self.result.ndim else self
 
     def best(self) -> Self:
         """The solution of the trial with the lowest exploitability, over all leading axes."""
         if not self.result.ndim:
             return self
-        return take(self, jnp.unravel_index(best_index(self), self.result.shape))
+        return self._part(jnp.unravel_index(best_index(self.gap), self.result.shape))
 
     def equilibria(self, within: float = 0.01) -> list[tuple[Self, int]]:
         """The distinct equilibria among the converged trials, the most often found first.
@@ -137,40 +146,66 @@ class Solution(eqx.Module):
             ```
         """
         groups = equilibrium_groups(self, within)
-        return [(take(self, np.unravel_index(g[0], self.result.shape)), len(g)) for g in groups]
+        return [(self._part(np.unravel_index(g[0], self.result.shape)), len(g)) for g in groups]
+
+    def to_text(self, game: AbstractGame | None = None, *, limit: int | None = LIMIT) -> str:
+        """What `print` shows: the run, the best trial's strategies, and the verdict.
+
+        Args:
+            game: The game that was solved, for its names and payoffs. A solution remembers it,
+                but not through a JAX transformation, `jax.tree.map` or `pickle`.
+            limit: The most actions and information sets to show of a player, and twice the most
+                players. None shows all.
+
+        Returns:
+            The text.
+
+        Raises:
+            ValueError: If the solution is traced, or its strategies do not fit `game`.
+        """
+        limit = None if limit is None else count("limit", limit)
+        return display.as_text(summary(self, game_of(self, game), limit))
+
+    def _shown(self) -> Any:
+        if not display.has_values(self):
+            return None
+        return display.shown(self, lambda: summary(self, game_of(self)))
 
     def __repr__(self) -> str:
-        if not isinstance(self.result, jax.Array | np.ndarray) or is_traced(self):
-            return f"Solution(solver={self.solver!r}, result={self.result!r})"
-        codes, counts = np.unique(np.asarray(self.result), return_counts=True)
-        results = [Result(code) for code in codes.tolist()]
-        tally = [
-            (f"{count} " if self.result.ndim else "") + result.name.lower().replace("_", " ")
-            for result, count in zip(results, counts, strict=True)
-        ]
-        fewest, most = int(self.steps.min()), int(self.steps.max())
-        lines = [
-            f"Solution by {self.solver}",
-            f"  result:         {', '.join(tally)}",
-            f"  steps:          {most:,}"
-            if fewest == most
-            else f"  steps:          {fewest:,} to {most:,}",
-            f"  exploitability: {_summarise(self.gap)}",
-            *_describe_tolerance(self),
-            *_describe_violation(self),
-            *(f"  {result.message}" for result in results if result > Result.CONVERGED),
-        ]
-        return "\n".join(lines)
+        if blocks := self._shown():
+            return display.as_text(blocks)
+        return f"Solution(solver={self.solver!r}, result={self._codes()!r})"
+
+    def _repr_html_(self) -> str | None:
+        return display.as_html(blocks) if (blocks := self._shown()) else None
+
+    def _part(self, index: Any) -> Self:
+        part = take(self, index)
+        remembering(part, _GAMES.get(id(self)))
+        return part
 
 
-def best_index(solution: Solution) -> Int[Array, ""]:
-    """The flat index of the lowest exploitability, of those whose gap shows anything."""
-    usable = solution.gap.informative & ~jnp.isnan(solution.exploitability)
-    gap = solution.gap
-    # An infeasible profile may have no regret, so it is chosen only if all are, by its violation.
-    values = jnp.where(gap.feasible, gap.exploitability, jnp.inf)
-    values = jnp.where(gap.feasible.any(), values, gap.exploitability + gap.violation)
-    return jnp.where(usable, values, jnp.inf).argmin()
+# Kept beside the solutions, so that a game is no part of their pytrees: those of different games
+# can then be stacked, and no compiled program can hand back another game's names.
+_GAMES: dict[int, AbstractGame] = {}
+
+
+def remembering(solution: Solution, game: AbstractGame | None) -> Solution:
+    """The solution, which for as long as it lives is shown with this game's names and payoffs."""
+    if game is not None and not is_traced(solution.result):
+        _GAMES[id(solution)] = game
+        weakref.finalize(solution, _GAMES.pop, id(solution), None)
+    return solution
+
+
+def game_of(solution: Solution, given: AbstractGame | None = None) -> AbstractGame | None:
+    """The game to show a solution with: the given one, if it fits, or else the remembered one."""
+    if is_traced(solution):
+        raise ValueError("The solution is traced: show it outside jit, vmap and grad.")
+    if given is None:
+        return _GAMES.get(id(solution))
+    fit_profile("solution.profile", solution.profile, template_of(given))
+    return given
 
 
 def equilibrium_groups(solution: Solution, within: float = 0.01) -> list[list[int]]:
@@ -190,34 +225,6 @@ def equilibrium_groups(solution: Solution, within: float = 0.01) -> list[list[in
         groups.append(converged[alike].tolist())
         left &= ~alike
     return sorted(groups, key=len, reverse=True)
-
-
-def _summarise(gap: Gap) -> str:
-    values = np.asarray(gap.exploitability)
-    text = f"{values.mean():.3g}"
-    if values.size > 1:
-        text = f"mean {text}, best {np.fmin.reduce(values, None):.3g}, worst {values.max():.3g}"
-    if gap.exact:
-        return f"{text} (exact)"
-    if not np.all(gap.informative):
-        return f"{text} (an estimate from a search that found no gradient: it shows nothing)"
-    return f"{text} (a lower-bound estimate, standard error {np.mean(gap.standard_error):.1g})"
-
-
-def _describe_tolerance(solution: Solution) -> list[str]:
-    if solution.tol is None:
-        return []
-    tol = np.asarray(solution.tol)
-    low, high = (f"{end:.3g}" for end in (tol.min(), tol.max()))
-    each = " on each regret" if tol.ndim > solution.state.result.ndim else ""
-    return [f"  tolerance:      {low if low == high else f'{low} to {high}'}{each}"]
-
-
-def _describe_violation(solution: Solution) -> list[str]:
-    if "multipliers" not in solution.stats:
-        return []
-    verdict = "within rounding" if np.all(solution.gap.feasible) else "infeasible"
-    return [f"  violation:      {np.max(np.asarray(solution.gap.violation)):.3g} ({verdict})"]
 
 
 def describe(part: Any) -> str:

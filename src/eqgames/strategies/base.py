@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 
 from eqgames.core.types import Self, Tree
+from eqgames.strategies.showing import Printed
 
 
-class AbstractStrategy(eqx.Module):
+class AbstractStrategy(Printed, eqx.Module):
     """A strategy with structure that solvers can use. Any other pytree is a strategy too.
 
     Inexact array leaves are trained, so keep bounds and masks in static fields. The defaults

@@ -34,6 +34,9 @@ class AbstractContinuousStrategy(AbstractStrategy):
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes that the leaves have beyond one strategy's, such as trials."""
 
+    def _leading_axes(self) -> tuple[int, ...]:
+        return self.batch_shape
+
     @abc.abstractmethod
     def draw(self, key: Key, n: int) -> tuple[Array, Array | None]:
         """`n` actions of one strategy, and the log-probability of any discrete choice behind each.

@@ -131,6 +131,9 @@ class Mixed(AbstractFiniteStrategy):
         """The probability of each action."""
         return (_probs_at_hand if _is_at_hand(self.logits) else softmax)(self.logits)
 
+    def _leading_axes(self) -> tuple[int, ...]:
+        return self.logits.shape[:-1]
+
     def plan(self) -> Float[Array, " sequences"]:
         return self.probs
 
@@ -156,6 +159,9 @@ class Behavioral(AbstractFiniteStrategy):
     logits: Float[Array, "*batch infosets width"]
     """What is trained: one softmax for each row, in the order of `game.infosets(player)`."""
     _sequences: Sequences = eqx.field(static=True)
+
+    def _leading_axes(self) -> tuple[int, ...]:
+        return self.logits.shape[:-2]
 
     def _without_padding(self, scores: Array) -> Array:
         legal = self._sequences.legal

@@ -11,9 +11,10 @@ from jaxtyping import Array
 from eqgames.core.checks import checked, count
 from eqgames.core.trees import trained
 from eqgames.core.types import Count, Key
+from eqgames.strategies.showing import Printed
 
 
-class Generator(eqx.Module):
+class Generator(Printed, eqx.Module):
     """A network that turns standard Gaussian noise into samples: `profile[0]` of a `GANGame`."""
 
     network: Callable[..., Any]
@@ -30,6 +31,9 @@ class Generator(eqx.Module):
 
     def _first_weight(self) -> Array:
         return jax.tree.leaves(trained(self.network))[0]
+
+    def _leading_axes(self) -> tuple[int, ...]:
+        return self._first_weight().shape[: self._first_weight().ndim - self._rank]
 
     @checked
     def sample(self, key: Key, n: Count) -> Array:

@@ -44,8 +44,11 @@ class AbstractPolicy(AbstractStrategy):
 class _PolicyWithKnots(AbstractPolicy):
     """One with a field `knots`, which tells the shape of a signal and any axes of trials."""
 
+    def _leading_axes(self: Any) -> tuple[int, ...]:
+        return self.knots.bits[0].shape[:-1]
+
     def act(self: Any, signals: Any, key: Key) -> Array:
-        if self.knots.bits[0].ndim > 1:
+        if self._leading_axes():
             return eqx.filter_vmap(lambda policy: policy.act(signals, key))(self)
         signals, shape = real_array("signals", signals), self.knots.shape
         if signals.ndim <= len(shape) or signals.shape[signals.ndim - len(shape) :] != shape:

@@ -7,15 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array
 
-from eqgames.core.checks import checked, choice, count, hyperparameter
+from eqgames.core.checks import checked, choice, count, hyperparameter, is_traced
+from eqgames.core.display import Row, numbers
 from eqgames.core.trees import replace
 from eqgames.core.types import Count, Key, Number, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.games.bayesian import checks
 from eqgames.games.bayesian.play import draw, played
 from eqgames.games.bayesian.trembling import mean_payoff
+from eqgames.games.showing import space_name
 from eqgames.games.validation import fit_profile, template_of
 from eqgames.strategies.knots import Knots
 from eqgames.strategies.policies import TablePolicy, random_network, random_table
@@ -105,6 +108,16 @@ class BayesianGame(AbstractGame):
 
         keys = jr.split(key, len(self.groups))
         return for_each_player(self, tuple(map(first, self.groups, self.knots, keys)))
+
+    def _player_row(self, player: int, shapes: Any) -> Row:
+        first = next(group[0] for group in self.groups if player in group)
+        if first != player:
+            return f"player {player}", f"like player {first}"
+        knots, seen = for_each_player(self, self.knots)[player], "sees a signal"
+        if not is_traced(knots):
+            ends = np.array([np.asarray(x).view(np.float32)[[0, -1]] for x in knots.bits])
+            seen += f" from {numbers(ends[:, 0])} to {numbers(ends[:, 1])}"
+        return f"player {player}", f"{seen}, and acts in {space_name(self.spaces[player])}"
 
     def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
         return self.deviation_utilities(profile, profile, key)

@@ -1,0 +1,116 @@
+"""Blocks of rows for a person to read: as text, and as a table for a notebook."""
+
+import html
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from eqgames.core.checks import is_tracing
+from eqgames.core.text import printable
+
+Row = tuple[str, ...]
+LIMIT = 12
+"""The most rows, actions or players that are shown unless more are asked for."""
+
+_MOST_NUMBERS, _WIDEST_COLUMN = 8, 32
+
+
+class Block(NamedTuple):
+    """A heading over rows of cells. With no rows it is a sentence."""
+
+    heading: str
+    rows: Sequence[Row] = ()
+
+
+def numbers(values: Any) -> str:
+    """One number to four digits, or the first few of several in brackets."""
+    flat = np.ravel(values)
+    text = ", ".join(f"{value + 0:.4g}" for value in flat[:_MOST_NUMBERS].tolist())
+    if flat.size > _MOST_NUMBERS:
+        text += f", and {flat.size - _MOST_NUMBERS:,} more"
+    return text if flat.size == 1 else f"({text})"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 player" or "2,000 players"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def short_name(name: str, limit: int | None = LIMIT, *, longest: int = 60) -> str:
+    """The name, without its middle if it is long and there is a limit."""
+    if limit is None or len(name) <= longest:
+        return name
+    return f"{name[: longest // 2]}...{name[3 - longest // 2 :]}"
+
+
+def the_rest(total: int, limit: int | None, noun: str) -> list[Row]:
+    """A row that counts what the limit leaves out, if anything."""
+    if limit is None or total <= limit:
+        return []
+    return [(f"... and {counted(total - limit, f'more {noun}')}",)]
+
+
+def as_text(blocks: Iterable[Block]) -> str:
+    """Paragraphs with aligned columns. Sentences that follow each other share one."""
+    lines, was_sentence = [], False
+    for heading, rows in blocks:
+        lines += [""] * bool(lines and (rows or not was_sentence))
+        lines += [printable(heading), *_aligned(rows)]
+        was_sentence = not rows
+    return "\n".join(lines)
+
+
+def _aligned(rows: Sequence[Row]) -> list[str]:
+    cells = [list(map(printable, row)) for row in rows]
+    # A row's last cell needs no padding, and so widens no column.
+    columns = itertools.zip_longest(*(row[:-1] for row in cells), fillvalue="")
+    widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in columns]
+    padded = ([*map(str.ljust, row[:-1], widths), row[-1]] for row in cells)
+    return [("  " + "  ".join(row)).rstrip() for row in padded]
+
+
+def as_html(blocks: Sequence[Block]) -> str:
+    """One table, in which nothing is read as markup or as mathematics."""
+    columns = max((len(row) for block in blocks for row in block.rows), default=1)
+
+    def line(tag: str, row: Row) -> str:
+        spans = [1] * (len(row) - 1) + [columns - len(row) + 1]
+        cells = (
+            f'<{tag} colspan="{span}" style="text-align: left">{_escaped(text)}</{tag}>'
+            for text, span in zip(row, spans, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    lines = []
+    for heading, rows in blocks:
+        lines += [line("th" if rows else "td", (heading,)), *(line("td", row) for row in rows)]
+    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
+
+
+def _escaped(text: str) -> str:
+    # JupyterLab ignores the table's classes, but no formula is found across tags.
+    return html.escape(printable(text)).replace("$", "<span>$</span>")
+
+
+def has_values(tree: Any) -> bool:
+    """Whether the arrays of a pytree can be read and computed with now."""
+    leaves = jax.tree.leaves(tree)
+    unknown = jax.core.Tracer | jax.ShapeDtypeStruct  # pyright: ignore[reportAttributeAccessIssue]
+    return not any(isinstance(leaf, unknown) for leaf in leaves) and not is_tracing()
+
+
+def shown(tree: Any, blocks: Callable[[], Sequence[Block]]) -> Sequence[Block] | None:
+    """The blocks of a pytree, or None if its leaves are not what they describe.
+
+    `jax.tree.map` can put anything in a leaf's place, and printing must work all the same.
+    """
+    wide = any(eqx.is_array(leaf) and leaf.dtype == np.float64 for leaf in jax.tree.leaves(tree))
+    try:
+        with jax.enable_x64(wide):
+            return blocks()
+    except Exception:
+        return None
