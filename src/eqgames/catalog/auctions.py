@@ -11,8 +11,8 @@ import jax.random as jr
 from jaxtyping import Array
 
 from eqgames.core.checks import checked, count, hyperparameter, is_traced
-from eqgames.core.types import Count, Key, Number, Profile, Scalar
-from eqgames.games.bayesian.game import BayesianGame
+from eqgames.core.types import ArrayLike, Count, Key, Number, Payoff, Profile, Scalar, Tree
+from eqgames.games.bayesian.game import BayesianGame, PolicyChoice, Prior
 from eqgames.games.bayesian.play import draw
 from eqgames.strategies.spaces import Box
 
@@ -24,15 +24,17 @@ class Auction(BayesianGame):
 
     _exact: tuple[Callable[[Array], Array], ...]
 
-    def __init__(self, payoff: Any, prior: Any, spaces: list, exact: list, **options: Any) -> None:
+    def __init__(
+        self, payoff: Payoff, prior: Prior, spaces: list, exact: list, **options: Any
+    ) -> None:
         super().__init__(payoff, prior, spaces, **options)
         self._exact = tuple(exact)
 
-    def exact_bids(self, signals: Any, player: int = 0) -> Array:
+    def exact_bids(self, signals: ArrayLike, player: int = 0) -> Array:
         """The equilibrium's bid at each signal; NaN where any bid that loses will do."""
         return self._exact[player](jnp.asarray(signals, float))
 
-    def revenue(self, bids: tuple[Array, ...], draws: Any) -> Scalar:
+    def revenue(self, bids: tuple[Array, ...], draws: Tree) -> Scalar:
         """What the seller expects from one draw: a statistic for `expectation`."""
         return self.payoff.payments(jnp.stack(bids)).sum()  # pyright: ignore[reportFunctionMemberAccess]
 
@@ -115,7 +117,11 @@ def _one_item(pays: str, exact: Any, bidders: Any, reserve: Any, risk: Any, stra
 
 @checked
 def first_price(
-    bidders: Count = 2, *, reserve: Number = 0.0, risk: Number = 1.0, strategy: Any = "table"
+    bidders: Count = 2,
+    *,
+    reserve: Number = 0.0,
+    risk: Number = 1.0,
+    strategy: PolicyChoice = "table",
 ) -> Auction:
     r"""The highest bid wins and is paid. Values are independent and uniform on [0, 1].
 
@@ -139,7 +145,11 @@ def first_price(
 
 @checked
 def second_price(
-    bidders: Count = 2, *, reserve: Number = 0.0, risk: Number = 1.0, strategy: Any = "table"
+    bidders: Count = 2,
+    *,
+    reserve: Number = 0.0,
+    risk: Number = 1.0,
+    strategy: PolicyChoice = "table",
 ) -> Auction:
     """As `first_price`, but the winner pays the next bid or the reserve. All bid their values."""
     return _one_item("second", _second_price_bids, bidders, reserve, risk, strategy)
@@ -147,7 +157,11 @@ def second_price(
 
 @checked
 def all_pay_auction(
-    bidders: Count = 2, *, reserve: Number = 0.0, risk: Number = 1.0, strategy: Any = "table"
+    bidders: Count = 2,
+    *,
+    reserve: Number = 0.0,
+    risk: Number = 1.0,
+    strategy: PolicyChoice = "table",
 ) -> Auction:
     r"""As `first_price`, but the losers pay their bids too.
 
@@ -163,7 +177,7 @@ def _affiliated(key: Key) -> tuple[Array, ...]:
 
 
 @checked
-def affiliated_auction(*, strategy: Any = "table") -> Auction:
+def affiliated_auction(*, strategy: PolicyChoice = "table") -> Auction:
     """First price, for two bidders whose common value is the mean of their signals.
 
     A signal is a uniform number of the bidder's own plus one that both share (Milgrom and Weber,
@@ -202,7 +216,7 @@ def _local_bids(correlation: Scalar, values: Array) -> Array:
 
 
 @checked
-def local_local_global(correlation: Number = 0.5, *, strategy: Any = "table") -> Auction:
+def local_local_global(correlation: Number = 0.5, *, strategy: PolicyChoice = "table") -> Auction:
     """Two local bidders each want one item, and a global one wants both (Ausubel and Baranov).
 
     Values are uniform on [0, 1] and [0, 2]. Winners pay the nearest-Vickrey core prices, so the

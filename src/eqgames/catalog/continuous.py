@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from eqgames.core.checks import checked, count, hyperparameter, is_traced, real_array
 from eqgames.core.display import Block
-from eqgames.core.types import Count, Key, Number, Profile, Scalar
+from eqgames.core.types import ArrayLike, Count, Key, Number, Profile, Scalar
 from eqgames.games.continuous import ContinuousGame, StrategyChoice
 from eqgames.strategies.spaces import Box, Simplex
 
@@ -48,7 +48,7 @@ def _glicksberg_gross_quantiles(levels: Array) -> Array:
     return jnp.tan(jnp.pi / 4 * levels)[None] ** 2
 
 
-def glicksberg_gross_cdf(t: Any) -> Array:
+def glicksberg_gross_cdf(t: ArrayLike) -> Array:
     r"""Either player's equilibrium CDF in `glicksberg_gross`, $\frac4\pi \arctan \sqrt t$."""
     return 4 / jnp.pi * jnp.arctan(jnp.sqrt(jnp.clip(jnp.asarray(t), 0, 1)))
 
@@ -108,7 +108,7 @@ class _Cournot(eqx.Module):
 
 @checked
 def cournot(
-    costs: Any = (0.1, 0.1),
+    costs: ArrayLike = (0.1, 0.1),
     *,
     intercept: Number = 1.0,
     slope: Number = 1.0,
@@ -174,7 +174,7 @@ class _Blotto(eqx.Module):
 def blotto(
     fields: Count = 3,
     *,
-    budgets: Any = (1.0, 1.0),
+    budgets: ArrayLike = (1.0, 1.0),
     softness: Number | None = 0.2,
     strategy: StrategyChoice = "particles",
 ) -> ContinuousGame:
@@ -193,7 +193,8 @@ def blotto(
     if is_traced(budgets) or np.shape(budgets) != (2,) or not np.min(budgets) > 0:
         raise ValueError(f"`budgets` must be two positive constants, not {budgets}.")
     soft = None if softness is None else hyperparameter("softness", softness, sign="positive")
-    return ContinuousGame(_Blotto(soft), [Simplex(n, total=b) for b in budgets], strategy=strategy)
+    spaces = [Simplex(n, total=budget) for budget in np.asarray(budgets)]
+    return ContinuousGame(_Blotto(soft), spaces, strategy=strategy)
 
 
 NAMED = {

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from eqgames.catalog.mnist import load_mnist
 from eqgames.catalog.perceptron import RandomPerceptron
 from eqgames.core.checks import checked, count, hyperparameter, is_traced, real_array
-from eqgames.core.types import Count, Key, Number, Scalar
+from eqgames.core.types import ArrayLike, Count, Key, Number, Scalar
 from eqgames.games.gan import GANGame
 
 
@@ -116,7 +116,11 @@ def cube_gan(*, std: Number = 0.05, hidden: Count = 32, batch_size: Count = 64) 
 
 @checked
 def mnist_gan(
-    images: Any = None, *, hidden: Count = 256, noise: Count = 32, batch_size: Count = 64
+    images: ArrayLike | None = None,
+    *,
+    hidden: Count = 256,
+    noise: Count = 32,
+    batch_size: Count = 64,
 ) -> GANGame:
     """A fully connected GAN on images. The paper trains it with a learning rate of 1e-4.
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from eqgames.catalog.continuous import SolvedGame, blotto
 from eqgames.core.checks import checked, count, hyperparameter, is_traced, real_array
-from eqgames.core.types import Count, Number, Scalar
+from eqgames.core.types import ArrayLike, Count, Number, Scalar
 from eqgames.games.continuous import ContinuousGame, StrategyChoice
 from eqgames.strategies.spaces import Box
 
@@ -39,13 +39,15 @@ class _AllPay(eqx.Module):
 
     def quantiles(self, levels: Array) -> Array:
         prizes, low = self.prizes[:, None], self.prizes.min()
-        if len(prizes) > 2:
-            return prizes * levels[None] ** (len(prizes) - 1)
+        if np.size(prizes) > 2:
+            return prizes * levels[None] ** (np.size(prizes) - 1)
         return jnp.maximum(low - prizes[::-1] * (1 - levels[None]), 0)
 
 
 @checked
-def all_pay(prizes: Any = (1.0, 1.0), *, strategy: StrategyChoice = "particles") -> ContinuousGame:
+def all_pay(
+    prizes: ArrayLike = (1.0, 1.0), *, strategy: StrategyChoice = "particles"
+) -> ContinuousGame:
     r"""An auction in which the highest bid wins and everyone pays their own.
 
     With two bidders, both bid uniformly up to the smaller prize, and the weaker bids 0 with
@@ -56,10 +58,10 @@ def all_pay(prizes: Any = (1.0, 1.0), *, strategy: StrategyChoice = "particles")
         prizes: What winning is worth to each bidder. Bids lie between 0 and the largest.
         strategy: As in `ContinuousGame`.
     """
-    if is_traced(prizes) or np.ndim(prizes) != 1 or len(prizes) < 2 or not np.min(prizes) > 0:
+    if is_traced(prizes) or np.ndim(prizes) != 1 or np.size(prizes) < 2 or not np.min(prizes) > 0:
         raise ValueError(f"`prizes` must be two or more positive constants, not {prizes}.")
-    spaces = [Box(0, np.max(prizes))] * len(prizes)
-    solved = len(prizes) == 2 or bool(np.ptp(prizes) == 0)
+    spaces = [Box(0, np.max(prizes))] * np.size(prizes)
+    solved = np.size(prizes) == 2 or bool(np.ptp(prizes) == 0)
     return _game(_AllPay(real_array("prizes", prizes)), spaces, strategy, solved)
 
 

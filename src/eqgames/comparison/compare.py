@@ -10,7 +10,7 @@ from eqgames.comparison.race import Race
 from eqgames.comparison.report import Comparison
 from eqgames.core.checks import checked, choice, count, is_traced
 from eqgames.core.text import printable
-from eqgames.core.types import Count, Key, Profile
+from eqgames.core.types import ArrayLike, Count, Key, Profile
 from eqgames.dynamics.base import AbstractDynamics
 from eqgames.dynamics.registry import DYNAMICS, get_dynamics
 from eqgames.games.base import AbstractGame
@@ -34,14 +34,14 @@ PAPER_METHODS = ("SG", "EG", "OP", "CO", "SGA", "SLA", "LA", "LOLA", "GNI", "EDA
 @checked
 def compare(
     game: AbstractGame,
-    methods: Sequence[Any] | Mapping[str, str | AbstractDynamics | AbstractSolver],
+    methods: Sequence[object] | Mapping[str, str | AbstractDynamics | AbstractSolver],
     *,
     key: Key,
     steps: Count = 10_000,
     trials: Count | None = None,
     optimizer: Optimizer | None = None,
     init: Profile | list | None = None,
-    metric: str | Callable[..., Any] | None = None,
+    metric: str | Callable[..., ArrayLike] | None = None,
     record_every: Count | None = None,
     progress: bool = False,
     estimator: AbstractEstimator | None = None,

@@ -20,7 +20,6 @@ _WANTED = {
     "int": "a whole number",
     "float": "a number",
     "Key[Array, '']": "a JAX random key, such as `jax.random.key(0)`",
-    "Callable[..., Any]": "a function",
     "tuple[Any, ...]": "a profile: a tuple with one strategy for each player",
     "AbstractGame": 'a game, such as `get_game("shapley")`',
     "Sequence[AbstractSpace]": "a list with a `Box` or a `Simplex` for each player",
@@ -58,6 +57,8 @@ def checked(function: _Function) -> _Function:
 def _wanted(annotation: Any) -> str:
     is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
     names = list(map(_name, typing.get_args(annotation) if is_union else [annotation]))
+    if names[0].startswith("Callable["):
+        return "a function"
     return _WANTED.get(names[0], " or ".join(names))
 
 

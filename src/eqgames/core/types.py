@@ -1,14 +1,22 @@
 """Type aliases shared by every layer."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NewType, TypeAlias
 
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 if TYPE_CHECKING:
     from typing import Self as Self
+
+    import numpy.typing as npt
+
+    ArrayLike: TypeAlias = npt.ArrayLike | Array
+    """A number, an array, or nested lists of those."""
 else:
     Self = Any  # beartype cannot check `Self` on a method alone.
+    # Converting such an argument checks it, and names a fault better than a type could.
+    ArrayLike = NewType("ArrayLike", object)
 
 Key: TypeAlias = PRNGKeyArray
 Tree: TypeAlias = Any
@@ -24,3 +32,9 @@ Index: TypeAlias = Int[Array, ""]
 Count: TypeAlias = int | np.integer
 Number: TypeAlias = float | int | np.number | np.ndarray | Array
 """A hyperparameter as a user may give it, traced or not."""
+PlayerRows: TypeAlias = Sequence[ArrayLike | None] | np.ndarray | Array
+"""A list with an entry for each player, or an array with a row for each."""
+Payoff: TypeAlias = Callable[..., ArrayLike]
+"""A function of what is played, which gives one number for each player."""
+Network: TypeAlias = Callable[..., Tree]
+"""An Equinox module, or a function that draws one."""

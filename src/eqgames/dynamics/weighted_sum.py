@@ -1,7 +1,6 @@
 """Weighted sums of dynamics."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from eqgames.core.checks import checked, real_array
 from eqgames.core.overrides import bypasses
 from eqgames.core.result import first_failure, no_failure
 from eqgames.core.trees import add_scaled, trained
-from eqgames.core.types import Code, Index, Key, PerPlayer, Profile
+from eqgames.core.types import ArrayLike, Code, Index, Key, PerPlayer, Profile
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
 from eqgames.strategies.base import tangent
@@ -40,7 +39,7 @@ class WeightedSum(AbstractDynamics):
     weights: Float[Array, " terms"]
 
     @checked
-    def __init__(self, terms: Sequence[AbstractDynamics], weights: Any = None) -> None:
+    def __init__(self, terms: Sequence[AbstractDynamics], weights: ArrayLike | None = None) -> None:
         if not terms or not all(isinstance(term, AbstractDynamics) for term in terms):
             raise ValueError(
                 '`terms` must list one or more dynamics, such as `get_dynamics("SG")`, '

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -17,6 +17,10 @@ from eqgames.games.normal_form import NormalFormGame
 from eqgames.games.sequence_form import ImperfectRecallError
 from eqgames.games.tree import Chance, Decision, Node, Terminal
 from eqgames.games.validation import fit_profile
+
+# OpenSpiel is optional, so its classes cannot be named here.
+OpenSpielGame: TypeAlias = Any
+OpenSpielPolicy: TypeAlias = Any
 
 _MAX_NODES = 1_000_000
 
@@ -188,7 +192,7 @@ def _assemble(visited: list[Any]) -> Node:
 
 @checked
 def from_openspiel(
-    game: Any, *, max_nodes: Count = _MAX_NODES
+    game: OpenSpielGame, *, max_nodes: Count = _MAX_NODES
 ) -> NormalFormGame | ExtensiveFormGame:
     """Convert a small OpenSpiel game by visiting all its states. Needs the `openspiel` extra.
 
@@ -218,8 +222,8 @@ def from_openspiel(
 
 @checked
 def to_openspiel_policy(
-    game: Any, profile: Profile | list, *, max_nodes: Count = _MAX_NODES
-) -> Any:
+    game: OpenSpielGame, profile: Profile | list, *, max_nodes: Count = _MAX_NODES
+) -> OpenSpielPolicy:
     """The `open_spiel.python.policy.Policy` that plays a profile.
 
     It is a `TabularPolicy` if each information set has an OpenSpiel string of its own.

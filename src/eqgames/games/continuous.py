@@ -13,7 +13,7 @@ from jaxtyping import Array
 from eqgames.core.checks import checked, count, is_traced, real_array
 from eqgames.core.display import Block
 from eqgames.core.signatures import call_with_key, takes_key
-from eqgames.core.types import Count, Key, PerPlayer, Profile
+from eqgames.core.types import ArrayLike, Count, Key, Payoff, PerPlayer, PlayerRows, Profile
 from eqgames.games.actions import AbstractActionGame
 from eqgames.games.base import AbstractGame
 from eqgames.games.constrained import ConstrainedGame
@@ -83,16 +83,16 @@ class ContinuousGame(AbstractActionGame):
     @checked
     def __init__(
         self,
-        payoff: Callable[..., Any],
+        payoff: Payoff,
         spaces: Sequence[AbstractSpace],
         *,
         strategy: StrategyChoice = _PARTICLES,
         batch_size: Count = 64,
         exact_limit: Count = 32_768,
         stacked: bool = False,
-        constraints: Callable[..., Any] | None = None,
-        equalities: Callable[..., Any] | None = None,
-        weights: Any = None,
+        constraints: Callable[..., ArrayLike] | None = None,
+        equalities: Callable[..., ArrayLike] | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
         if not spaces or not all(isinstance(space, AbstractSpace) for space in spaces):
             raise ValueError(f"`spaces` must list a Box or a Simplex for each player: {spaces}.")
@@ -148,7 +148,7 @@ class ContinuousGame(AbstractActionGame):
     def init(self, key: Key) -> Profile:
         return first_strategies(self._families, self.spaces, key)
 
-    def profile(self, actions: Any, probs: Any = None) -> Profile:
+    def profile(self, actions: PlayerRows, probs: PlayerRows | None = None) -> Profile:
         """The profile in which player `i` plays `actions[i]`.
 
         With particles `actions[i]` may be several actions, played with the probabilities

@@ -15,7 +15,7 @@ from eqgames.core.display import Block, counted, short_name
 from eqgames.core.overrides import honour, overridden_bases
 from eqgames.core.scales import ISOLATION, ordinary_bounds, thinned
 from eqgames.core.trees import stop_gradient
-from eqgames.core.types import Key, PerPlayer, Profile, Scalar
+from eqgames.core.types import ArrayLike, Key, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.games.gains import Differences, gains
 from eqgames.games.payoffs import WORST, in_units
@@ -117,7 +117,7 @@ class AbstractFiniteGame(AbstractGame):
             for strategy, start, end in zip(uniform, ends, ends[1:], strict=False)
         )
 
-    def profile(self, probs: Sequence[Any]) -> Profile:
+    def profile(self, probs: Sequence[ArrayLike]) -> Profile:
         """The profile in which player `i` plays the probabilities `probs[i]`."""
         uniform = self.uniform()
         if len(probs) != len(uniform):

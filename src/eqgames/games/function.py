@@ -1,6 +1,6 @@
 """A game given by its utility function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from eqgames.core.checks import checked
 from eqgames.core.signatures import call_with_key
-from eqgames.core.types import Key, PerPlayer, Profile
+from eqgames.core.types import Key, Payoff, PerPlayer, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_utilities
 
@@ -40,7 +40,7 @@ class Game(AbstractGame):
     _init: Callable[..., Any]
 
     @checked
-    def __init__(self, utilities: Callable[..., Any], init: Callable[..., Any]) -> None:
+    def __init__(self, utilities: Payoff, init: Callable[[Key], Sequence[Tree]]) -> None:
         self._utilities = utilities
         self._init = init
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from eqgames.core.checks import checked, choice, count, real_array
 from eqgames.core.display import Row
 from eqgames.core.trees import float_dtype, trained
-from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar
+from eqgames.core.types import ArrayLike, Count, Key, Network, PerPlayer, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.strategies.generator import Generator
 from eqgames.strategies.showing import parameter_count
@@ -64,9 +64,9 @@ class GANGame(AbstractGame):
     @checked
     def __init__(
         self,
-        generator: Callable[..., Any],
-        discriminator: Callable[..., Any],
-        data: Any,
+        generator: Network,
+        discriminator: Network,
+        data: ArrayLike | Callable[[Key, int], Array],
         *,
         noise: Count,
         batch_size: Count = 64,

@@ -1,12 +1,20 @@
 """The table that says how each kind of game is measured and solved by default."""
 
 import warnings
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
 
 from eqgames.core.overrides import overridden_bases
+from eqgames.core.types import Count, Number
 from eqgames.games.base import AbstractGame
 
 _Game = TypeVar("_Game", bound=AbstractGame)
+_Value = TypeVar("_Value")
+
+Default: TypeAlias = _Value | Callable[..., _Value | None] | None
+"""A value, or a function that gives one for a game."""
 
 _TABLE: dict[type, dict[str, Any]] = {}
 
@@ -14,12 +22,12 @@ _TABLE: dict[type, dict[str, Any]] = {}
 def register_kind(
     kind: type,
     *,
-    estimator: Any = None,
-    tol: Any = None,
-    solver: Any = None,
-    steps: Any = None,
-    check_every: Any = None,
-    first_try: Any = None,
+    estimator: Default[eqx.Module] = None,
+    tol: Default[Number | eqx.Module] = None,
+    solver: Default[eqx.Module] = None,
+    steps: Default[Count] = None,
+    check_every: Default[Count] = None,
+    first_try: Default[eqx.Module] = None,
 ) -> None:
     """Set what `solve`, `measure_gap` and `compare` use by default on a class of games.
 

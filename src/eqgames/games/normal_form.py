@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from eqgames.core.checks import checked, is_traced, labels, real_array
 from eqgames.core.display import Block
 from eqgames.core.scales import thinned
-from eqgames.core.types import PerPlayer, Profile, Self
+from eqgames.core.types import ArrayLike, PerPlayer, Profile, Self
 from eqgames.games.finite import AbstractFiniteGame, Infoset
 from eqgames.games.gains import Differences
 from eqgames.games.payoffs import (
@@ -62,11 +62,11 @@ class NormalFormGame(AbstractFiniteGame):
     @checked
     def __init__(
         self,
-        payoffs: Any,
+        payoffs: ArrayLike,
         *,
         player_names: Sequence[str] | None = None,
         action_names: Sequence[Sequence[str]] | None = None,
-        outcome_names: Any = None,
+        outcome_names: ArrayLike | None = None,
         title: str = "",
         comment: str = "",
     ) -> None:
@@ -92,7 +92,7 @@ class NormalFormGame(AbstractFiniteGame):
         self.comment = comment
 
     @classmethod
-    def zero_sum(cls, matrix: Any, **names: Any) -> Self:
+    def zero_sum(cls, matrix: ArrayLike, **names: Any) -> Self:
         """The two-player game in which the column player pays the row player `matrix`.
 
         Keywords are those of the constructor.

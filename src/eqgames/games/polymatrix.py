@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eqgames.core.checks import checked, count, is_traced, labels, real_array
 from eqgames.core.scales import thinned
-from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar
+from eqgames.core.types import ArrayLike, Count, Key, PerPlayer, Profile, Scalar
 from eqgames.games.finite import AbstractFiniteGame, Infoset, plans_of
 from eqgames.games.gains import Differences
 from eqgames.games.normal_form import name_actions
@@ -59,7 +59,7 @@ class PolymatrixGame(AbstractFiniteGame):
     @checked
     def __init__(
         self,
-        edges: Mapping[tuple[Count, Count], Any],
+        edges: Mapping[tuple[Count, Count], ArrayLike],
         *,
         player_names: Sequence[str] | None = None,
         action_names: Sequence[Sequence[str]] | None = None,

@@ -29,7 +29,7 @@ class ImperfectRecallError(ValueError):
     """
 
     player: int
-    infoset: Any
+    infoset: Hashable
 
 
 class _Entry(NamedTuple):

@@ -12,11 +12,11 @@ import numpy as np
 from eqgames.core.checks import checked
 from eqgames.core.signatures import takes_key
 from eqgames.core.trees import float_dtype
-from eqgames.core.types import Key, PerPlayer, Profile
+from eqgames.core.types import Key, Payoff, PerPlayer, Profile
 
 
 @checked
-def simulator(function: Callable[..., Any]) -> Callable[..., Any]:
+def simulator(function: Payoff) -> Payoff:
     """Make any Python function the `utilities` of a `Game`, or a `ContinuousGame`'s `payoff`.
 
     It is called on the host through `jax.pure_callback` and has no gradient, so wrap the game

@@ -4,10 +4,13 @@ import dataclasses
 import math
 import reprlib
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from eqgames.core.checks import checked
-from eqgames.core.types import Count
+from eqgames.core.types import ArrayLike, Count
+
+Moves: TypeAlias = Mapping[Any, object] | Iterable[object]
+"""Names mapped to what follows them, or a list of such pairs."""
 
 # Nodes compare by identity and print briefly, because a tree may be too deep to recurse into.
 _node = dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -57,7 +60,7 @@ class Terminal:
     outcome: str
 
     @checked
-    def __init__(self, payoffs: Any, *, label: str = "", outcome: str = "") -> None:
+    def __init__(self, payoffs: ArrayLike, *, label: str = "", outcome: str = "") -> None:
         _set(self, payoffs=payoffs, label=label, outcome=outcome)
 
 
@@ -93,11 +96,11 @@ class Decision:
         self,
         player: Count,
         infoset: Hashable,
-        moves: Mapping[Any, Any] | Iterable[Any],
+        moves: Moves,
         *,
         name: str | None = None,
         label: str = "",
-        payoffs: Any = None,
+        payoffs: ArrayLike | None = None,
         outcome: str = "",
     ) -> None:
         actions, children = _unzip(moves)
@@ -135,11 +138,11 @@ class Chance:
     @checked
     def __init__(
         self,
-        moves: Mapping[Any, Any] | Iterable[Any],
+        moves: Moves,
         *,
         name: str = "",
         label: str = "",
-        payoffs: Any = None,
+        payoffs: ArrayLike | None = None,
         outcome: str = "",
     ) -> None:
         actions, draws = _unzip(moves)

@@ -1,7 +1,5 @@
 """A measured distance from equilibrium."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eqgames.core import display
 from eqgames.core.display import Block, numbers
+from eqgames.core.types import ArrayLike
 
 
 class Gap(eqx.Module):
@@ -37,14 +36,14 @@ class Gap(eqx.Module):
 
     def __init__(
         self,
-        regrets: Any,
-        standard_errors: Any = None,
-        informative: Any = True,
+        regrets: ArrayLike,
+        standard_errors: ArrayLike | None = None,
+        informative: ArrayLike = True,
         exact: bool = False,
-        stakes: Any = None,
-        rounding: Any = None,
-        violation: Any = None,
-        feasible: Any = None,
+        stakes: ArrayLike | None = None,
+        rounding: ArrayLike | None = None,
+        violation: ArrayLike | None = None,
+        feasible: ArrayLike | None = None,
     ) -> None:
         self.regrets = jnp.asarray(regrets)
         self.standard_errors, self.stakes, self.rounding = (

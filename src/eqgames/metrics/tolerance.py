@@ -1,14 +1,12 @@
 """A tolerance that follows what is at stake near the answer."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, hyperparameter, real_array
 from eqgames.core.result import Result
-from eqgames.core.types import Number, Scalar
+from eqgames.core.types import ArrayLike, Number, Scalar
 from eqgames.metrics.gap import Gap
 
 _ROUNDINGS = 4
@@ -39,7 +37,9 @@ class Tolerance(eqx.Module):
     most: Array | None
 
     @checked
-    def __init__(self, share: Number, *, least: Any = 0.0, most: Any = None) -> None:
+    def __init__(
+        self, share: Number, *, least: ArrayLike = 0.0, most: ArrayLike | None = None
+    ) -> None:
         self.share = hyperparameter("share", share, sign="non-negative")
         self.least = real_array("least", least)
         self.most = None if most is None else real_array("most", most)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eqgames.core.checks import checked, real_array
-from eqgames.core.types import Key, Profile, Scalar
+from eqgames.core.types import ArrayLike, Key, Profile, Scalar
 from eqgames.games.base import AbstractGame
 from eqgames.games.gan import GANGame
 
@@ -18,7 +18,7 @@ _POINTS = 1000
 
 
 @checked
-def wasserstein_distance(first: Any, second: Any) -> Scalar:
+def wasserstein_distance(first: ArrayLike, second: ArrayLike) -> Scalar:
     r"""The empirical Wasserstein distance (EWD): the mean cost of the best one-to-one matching.
 
     $$\min_\pi \frac 1 n \sum_i \lVert a_i - b_{\pi(i)} \rVert_2$$

@@ -1,14 +1,14 @@
 """What mixed strategies and generators draw."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from eqgames.core.checks import checked, count, real_array
-from eqgames.core.types import Count
+from eqgames.core.types import ArrayLike, Count, Tree
 from eqgames.plots.canvas import axes, by_name, legend, text
 from eqgames.plots.styles import BLUE, GREY, styles
 from eqgames.strategies.continuous import AbstractContinuousStrategy
@@ -20,10 +20,10 @@ _LEVELS = 20_000
 
 @checked
 def cdf(
-    draws: Any,
+    draws: ArrayLike | Mapping[str, ArrayLike],
     *,
-    exact: Callable[..., Any] | None = None,
-    limits: Any = None,
+    exact: Callable[..., ArrayLike] | None = None,
+    limits: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The empirical distribution function of one-dimensional actions, over the exact one.
@@ -56,7 +56,9 @@ def cdf(
 
 
 @checked
-def density(strategies: Any, *, bins: Count = 50, ax: Axes | None = None) -> Axes:
+def density(
+    strategies: Tree | Mapping[str, Tree], *, bins: Count = 50, ax: Axes | None = None
+) -> Axes:
     """The density of strategies over numbers, with each atom as a stem that shows its probability.
 
     An atom is 2% or more of the probability within a thousandth of the range in play. Its stem is
@@ -104,7 +106,12 @@ def density(strategies: Any, *, bins: Count = 50, ax: Axes | None = None) -> Axe
 
 
 @checked
-def samples(draws: Any, *, data: Any = None, ax: Axes | None = None) -> Axes:
+def samples(
+    draws: ArrayLike | Mapping[str, ArrayLike],
+    *,
+    data: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Points in two or three dimensions, over the data that they should resemble.
 
     Args:
@@ -135,7 +142,7 @@ def samples(draws: Any, *, data: Any = None, ax: Axes | None = None) -> Axes:
 
 
 @checked
-def images(pixels: Any, *, columns: Count | None = None, ax: Axes | None = None) -> Axes:
+def images(pixels: ArrayLike, *, columns: Count | None = None, ax: Axes | None = None) -> Axes:
     """A grid of images, shaded from the lowest value among them to the highest.
 
     Args:

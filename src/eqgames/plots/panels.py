@@ -74,7 +74,8 @@ def by_player(values: np.ndarray, label: str, ax: Axes) -> None:
 
 def _bars(infosets: Infosets, probs: np.ndarray, ax: Axes) -> None:
     _, names = infosets[0]
-    kept = likeliest(probs[0, : len(names)], _MOST_BARS, zeros=len(names) <= _MOST_BARS)
+    zeros = len(names) <= _MOST_BARS
+    kept: list[int] = likeliest(probs[0, : len(names)], _MOST_BARS, zeros=zeros).tolist()
     ax.barh(range(len(kept)), probs[0, kept], color=BLUE)
     ax.set_yticks(range(len(kept)), [_label(names[k] or f"#{k}") for k in kept], fontsize="small")
     some = f", for {len(kept)} of {len(names):,} actions" * (len(kept) < len(names))

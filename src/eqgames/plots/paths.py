@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from eqgames.analysis.flow_comparison import FlowComparison
 from eqgames.core.checks import checked, labels, real_array
 from eqgames.core.trees import trained
-from eqgames.core.types import Count, Key, Profile
+from eqgames.core.types import ArrayLike, Count, Key, Profile
 from eqgames.dynamics.base import AbstractDynamics, velocity
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game
@@ -30,7 +30,10 @@ _CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
 
 @checked
 def trajectories(
-    solutions: Solutions, *, coordinates: Callable[..., Any] | None = None, ax: Axes | None = None
+    solutions: Solutions,
+    *,
+    coordinates: Callable[[Profile], ArrayLike] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each trial's path in the plane, from a ring to a dot. Record `"profile"` to draw it.
 
@@ -50,7 +53,7 @@ def trajectories(
 def discrete_and_flow(
     comparison: FlowComparison,
     *,
-    coordinates: Callable[..., Any] | None = None,
+    coordinates: Callable[[Profile], ArrayLike] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The path of a discrete run, with a mark at each record, over that of its flow.
@@ -114,7 +117,7 @@ def vector_field(
     game: AbstractGame,
     dynamics: AbstractDynamics,
     *,
-    limits: Any = None,
+    limits: ArrayLike | None = None,
     key: Key | None = None,
     ax: Axes | None = None,
 ) -> Axes:

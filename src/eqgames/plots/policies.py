@@ -1,6 +1,6 @@
 """What players do at each of their signals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from eqgames.core.checks import checked, real_array
+from eqgames.core.types import ArrayLike, Tree
 from eqgames.plots.canvas import axes, by_name, legend, text
 from eqgames.plots.styles import GREY, styles
 from eqgames.strategies.policies import AbstractPolicy
@@ -17,10 +18,10 @@ _POINTS, _MOST_TYPES = 400, 12
 
 @checked
 def bids(
-    policies: Any,
+    policies: Tree | Mapping[str, Tree],
     *,
-    exact: Callable[..., Any] | None = None,
-    signals: Any = None,
+    exact: Callable[..., ArrayLike] | None = None,
+    signals: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The median action against the signal, where both are numbers, over the exact curve.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from eqgames.core.checks import checked, count
 from eqgames.core.overrides import bypasses
 from eqgames.core.trees import trained
-from eqgames.core.types import Count, Key, Profile, Tree
+from eqgames.core.types import Count, Key, Network, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.responders.base import AbstractResponder
 from eqgames.responders.proposals import gradients_of_proposal
@@ -67,7 +67,7 @@ class FunctionResponder(AbstractResponder):
     hidden: int = eqx.field(static=True)
 
     @checked
-    def __init__(self, network: Callable[..., Any] | None = None, *, hidden: Count = 32) -> None:
+    def __init__(self, network: Network | None = None, *, hidden: Count = 32) -> None:
         self.network = network
         self.hidden = count("hidden", hidden)
 

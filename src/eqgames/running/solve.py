@@ -16,7 +16,7 @@ import numpy as np
 from eqgames.core.checks import checked, is_traced
 from eqgames.core.names import fill_by_name, first_mismatch
 from eqgames.core.result import Result
-from eqgames.core.types import Count, Key, Number, Profile
+from eqgames.core.types import Count, Key, Number, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game, holds_tracers, template_of
 from eqgames.metrics.base import AbstractEstimator
@@ -41,7 +41,7 @@ from eqgames.storage.migrations import completed
 from eqgames.storage.solution import Solution, describe, remembering
 
 _Option = tuple[Job, Checkpoint | None]
-MetricChoice = str | Callable[..., Any]
+MetricChoice = str | Callable[..., Tree]
 
 
 @checked
@@ -59,7 +59,7 @@ def solve(
     record_every: Count | None = None,
     progress: bool | Literal["auto"] = False,
     checkpoint: str | os.PathLike | None = None,
-    devices: Count | Sequence[Any] | None = None,
+    devices: Count | Sequence[object] | None = None,
     group_size: Count | None = None,
     estimator: AbstractEstimator | None = None,
     derivatives: Literal["implicit", "steps"] | None = None,

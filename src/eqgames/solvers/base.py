@@ -102,7 +102,7 @@ class KeptAfterFailure(eqx.Module):
     failures are slow notes them here, so as not to fail slowly again at every step.
     """
 
-    value: Any
+    value: Tree
 
 
 def undo_step(before: Tree, after: Tree) -> Tree:

@@ -11,7 +11,7 @@ import optax
 
 from eqgames.core.checks import checked, hyperparameter
 from eqgames.core.trees import trained
-from eqgames.core.types import Index, Key, Number, PerPlayer, Profile, Tree
+from eqgames.core.types import ArrayLike, Index, Key, Number, PerPlayer, Profile, Tree
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, Step
@@ -29,7 +29,7 @@ from eqgames.strategies.base import project
 from eqgames.tracing.closures import ByValue
 
 Optimizers = Optimizer | optax.MultiSteps | Sequence[Optimizer | optax.MultiSteps]
-StepSize = Number | Callable[..., Any]
+StepSize = Number | Callable[..., ArrayLike]
 
 
 class DiscreteState(eqx.Module):

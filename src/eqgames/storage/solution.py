@@ -15,7 +15,7 @@ from eqgames.core.checks import count, is_traced
 from eqgames.core.display import LIMIT
 from eqgames.core.result import Result
 from eqgames.core.trees import take
-from eqgames.core.types import Profile, Self, Tree
+from eqgames.core.types import Count, Profile, Self, Tree
 from eqgames.dynamics.base import AbstractDynamics
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import fit_profile, template_of
@@ -50,12 +50,12 @@ class History(eqx.Module):
     """The number of steps taken at each record."""
     time: Float[Array, "*records"]
     """The time at each record: the sum of the step sizes."""
-    metrics: dict[str, Any]
+    metrics: dict[str, Tree]
     """Each metric's values, by name."""
     exact: bool = eqx.field(static=True)
     """Whether recorded regrets and exploitability are exact, not estimates."""
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Tree:
         if name not in self.metrics:
             raise KeyError(
                 f"The history has {sorted(self.metrics)} but no {name!r}: "
@@ -80,7 +80,7 @@ class Solution(eqx.Module):
     """What `solve(..., init=solution)` resumes from. Its contents are not public."""
     solver: str = eqx.field(static=True)
     """Which solver ran."""
-    stats: dict[str, Any]
+    stats: dict[str, Tree]
     """What the solver counted, by name."""
     tol: Array | None = None
     """What `gap` was held to: a bound on the exploitability, or one on each player's regret."""
@@ -112,7 +112,7 @@ class Solution(eqx.Module):
             return self.stats["multipliers"]
         return jnp.zeros((*self.result.shape, 0), self.gap.regrets.dtype)
 
-    def trial(self, index: Any) -> Self:
+    def trial(self, index: Count | np.ndarray | Array) -> Self:
         """The solution of one trial. With no trials axis, trial 0 is the solution itself."""
         trials = self.result.shape[0] if self.result.ndim else 1
         if not is_traced(index) and not -trials <= index < trials:

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from eqgames.core.types import Self, Tree
+from eqgames.core.types import Number, Self, Tree
 from eqgames.strategies.showing import Printed
 
 
@@ -24,7 +24,7 @@ class AbstractStrategy(Printed, eqx.Module):
         """The part of `direction` that does not leave the feasible set from here."""
         return direction
 
-    def mix(self, other: Tree, weight: Any) -> Self:
+    def mix(self, other: Tree, weight: Number) -> Self:
         """The strategy that puts `weight` on `other` and the rest on this one."""
         return _interpolate(self, other, weight)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqgames.core.lattice import golden_strides
-from eqgames.core.types import Key, Self
+from eqgames.core.types import ArrayLike, Key, Number, Self, Tree
 from eqgames.strategies.continuous import (
     Particles,
     Point,
@@ -48,22 +48,22 @@ class Cells(Particles):
         widths = jnp.maximum(self.widths, 0)
         return type(self)(self.space.project(self.positions), self.logits, self.space, widths)
 
-    def tangent(self, direction: Any) -> Self:
+    def tangent(self, direction: Tree) -> Self:
         moves = self.space.tangent(self.positions, direction.positions)
         widths = jnp.where((self.widths <= 0) & (direction.widths < 0), 0, direction.widths)
         return type(self)(moves, direction.logits, self.space, widths)
 
-    def mix(self, other: Any, weight: Any) -> Self:
+    def mix(self, other: Tree, weight: Number) -> Self:
         """Each cell joined with its counterpart, at their centre of mass."""
         own, theirs = (Particles(s.positions, s.logits, s.space) for s in (self, other))
         joined = own.mix(theirs, weight)
         widths = self.widths + jnp.asarray(weight, self.widths.dtype) * (other.widths - self.widths)
         return type(self)(joined.positions, joined.logits, self.space, widths)
 
-    def cdf(self, t: Any) -> Array:
+    def cdf(self, t: ArrayLike) -> Array:
         return for_each_strategy(lambda s: _share_below(s, jnp.asarray(t, float), True), self)
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         levels = as_levels(q)
 
         def quantile(cells: Cells) -> Array:

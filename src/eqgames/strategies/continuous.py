@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, count, is_traced, real_array
 from eqgames.core.overrides import honour
-from eqgames.core.types import Count, Key, Self
+from eqgames.core.types import ArrayLike, Count, Key, Number, Self
 from eqgames.strategies.base import AbstractStrategy
 from eqgames.strategies.spaces import AbstractSpace
 
@@ -65,7 +65,7 @@ class AbstractContinuousStrategy(AbstractStrategy):
         """The mean action. Like `cdf` and `quantile`, it is an estimate for a network."""
         return for_each_strategy(lambda s: jnp.tensordot(*weighted_actions(s)[::-1], axes=1), self)
 
-    def cdf(self, t: Any) -> Array:
+    def cdf(self, t: ArrayLike) -> Array:
         """The probability of an action of at most `t`, shaped like `t` after any trials axis."""
         points = jnp.asarray(t, float)
 
@@ -75,7 +75,7 @@ class AbstractContinuousStrategy(AbstractStrategy):
 
         return for_each_strategy(cdf, self)
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         """The least action whose `cdf` reaches `q`, shaped like `q` after any trials axis."""
         levels = as_levels(q)
 
@@ -186,7 +186,7 @@ class Particles(AbstractContinuousStrategy):
         moves = self.space.tangent(self.positions, direction.positions)
         return type(self)(moves, direction.logits, self.space)
 
-    def mix(self, other: Self, weight: Any) -> Self:
+    def mix(self, other: Self, weight: Number) -> Self:
         """Each particle joined with its counterpart, at their centre of mass."""
         weight = jnp.asarray(weight, self.logits.dtype)
         theirs = weight * other.probs

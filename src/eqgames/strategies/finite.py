@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, is_traced, real_array
 from eqgames.core.overrides import honour
-from eqgames.core.types import Self
+from eqgames.core.types import ArrayLike, Number, Self
 from eqgames.strategies.base import AbstractStrategy
 from eqgames.strategies.sequences import Sequences
 
@@ -94,7 +94,7 @@ class AbstractFiniteStrategy(AbstractStrategy):
         """The same strategy space, at other logits."""
         return eqx.tree_at(lambda strategy: strategy.logits, self, logits)
 
-    def with_probs(self, probs: Any) -> Self:
+    def with_probs(self, probs: ArrayLike) -> Self:
         """The strategy that plays `probs`, an array-like shaped like `self.probs`."""
         given = real_array("probs", probs).astype(self.logits.dtype)
         if given.shape != self.logits.shape:
@@ -108,10 +108,10 @@ class AbstractFiniteStrategy(AbstractStrategy):
             )
         return strategy
 
-    def mix(self, other: Self, weight: Any) -> Self:
+    def mix(self, other: Self, weight: Number) -> Self:
         """The strategy equivalent to drawing `other` with probability `weight`, before play."""
         plan = (1 - weight) * self.plan() + weight * other.plan()
-        return self.with_plan(plan.astype(self.logits.dtype))
+        return self.with_plan(jnp.asarray(plan, self.logits.dtype))
 
 
 class Mixed(AbstractFiniteStrategy):
@@ -121,7 +121,7 @@ class Mixed(AbstractFiniteStrategy):
     """What is trained."""
 
     @checked
-    def __init__(self, logits: Any) -> None:
+    def __init__(self, logits: ArrayLike) -> None:
         self.logits = real_array("logits", logits)
         if self.logits.ndim == 0:
             raise ValueError("`logits` must have one entry for each action, not be a scalar.")

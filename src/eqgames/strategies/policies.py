@@ -10,7 +10,7 @@ import jax.random as jr
 from jaxtyping import Array, Float
 
 from eqgames.core.checks import real_array
-from eqgames.core.types import Key, Self
+from eqgames.core.types import ArrayLike, Key, Self
 from eqgames.strategies.base import AbstractStrategy
 from eqgames.strategies.knots import Knots
 from eqgames.strategies.spaces import AbstractSpace
@@ -25,7 +25,7 @@ class AbstractPolicy(AbstractStrategy):
     def at(self, signals: Array, levels: Float[Array, " n"]) -> Array:
         """One action for each of `n` signals. A policy mixes by reading its uniform level."""
 
-    def act(self, signals: Any, key: Key) -> Array:
+    def act(self, signals: ArrayLike, key: Key) -> Array:
         """Draw an action for each of a batch of signals.
 
         Args:
@@ -47,7 +47,7 @@ class _PolicyWithKnots(AbstractPolicy):
     def _leading_axes(self: Any) -> tuple[int, ...]:
         return self.knots.bits[0].shape[:-1]
 
-    def act(self: Any, signals: Any, key: Key) -> Array:
+    def act(self: Any, signals: ArrayLike, key: Key) -> Array:
         if self._leading_axes():
             return eqx.filter_vmap(lambda policy: policy.act(signals, key))(self)
         signals, shape = real_array("signals", signals), self.knots.shape

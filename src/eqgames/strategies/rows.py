@@ -22,7 +22,7 @@ def move_rows(infosets: Infosets, probs: np.ndarray, limit: int | None) -> Itera
     """Each information set's actions with their probabilities."""
     if not infosets:
         yield ("never moves",)
-    for number, (name, actions) in enumerate(list(infosets)[:limit]):
+    for number, (name, actions) in enumerate(infosets[:limit]):
         label = short_name(name or f"#{number}" * (len(infosets) > 1), limit)
         cells = _moves(actions, np.atleast_2d(probs)[number, : len(actions)], limit)
         for start in range(0, len(cells), _IN_A_ROW):
@@ -32,7 +32,7 @@ def move_rows(infosets: Infosets, probs: np.ndarray, limit: int | None) -> Itera
 
 
 def _moves(actions: Sequence[str], probs: np.ndarray, limit: int | None) -> list[str]:
-    kept = likeliest(probs, limit, zeros=len(probs) <= _MOST_WITH_ZEROS)
+    kept: list[int] = likeliest(probs, limit, zeros=len(probs) <= _MOST_WITH_ZEROS).tolist()
     cells = [f"{short_name(actions[k] or f'#{k}', limit)}: {probs[k]:.4f}" for k in kept]
     rest = np.delete(probs, kept)
     return cells + [f"({len(rest):,} more: {rest.sum():.4f})"] * bool(len(rest))

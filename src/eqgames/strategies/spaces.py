@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from eqgames.core.checks import checked, count, is_traced
 from eqgames.core.frozen import Frozen
-from eqgames.core.types import Count, Number
+from eqgames.core.types import ArrayLike, Count, Number
 
 _Map = Callable[[Array], Array]
 
@@ -106,7 +106,7 @@ class Box(AbstractSpace):
     _low: Frozen = eqx.field(static=True)
     _high: Frozen = eqx.field(static=True)
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         low, high = _constant("low", low), _constant("high", high)
         try:
             low, high = np.broadcast_arrays(low, high)

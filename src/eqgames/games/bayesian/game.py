@@ -1,7 +1,7 @@
 """A game given by its rules and its prior."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,7 +13,17 @@ from jaxtyping import Array
 from eqgames.core.checks import checked, choice, count, hyperparameter, is_traced
 from eqgames.core.display import Row, numbers
 from eqgames.core.trees import replace
-from eqgames.core.types import Count, Key, Number, PerPlayer, Profile, Scalar
+from eqgames.core.types import (
+    ArrayLike,
+    Count,
+    Key,
+    Number,
+    Payoff,
+    PerPlayer,
+    Profile,
+    Scalar,
+    Tree,
+)
 from eqgames.games.base import AbstractGame
 from eqgames.games.bayesian import checks
 from eqgames.games.bayesian.play import draw, played
@@ -21,11 +31,14 @@ from eqgames.games.bayesian.trembling import mean_payoff
 from eqgames.games.showing import space_name
 from eqgames.games.validation import fit_profile, template_of
 from eqgames.strategies.knots import Knots
-from eqgames.strategies.policies import TablePolicy, random_network, random_table
+from eqgames.strategies.policies import AbstractPolicy, TablePolicy, random_network, random_table
 from eqgames.strategies.spaces import AbstractSpace
 
 _FAMILIES = {"table": random_table, "network": random_network}
 _DRAWS_AT_ONCE = 8192
+
+Prior: TypeAlias = Callable[[Key], Sequence[Tree]]
+PolicyChoice: TypeAlias = str | Callable[[AbstractSpace, Key], AbstractPolicy]
 
 
 class BayesianGame(AbstractGame):
@@ -79,12 +92,12 @@ class BayesianGame(AbstractGame):
     @checked
     def __init__(
         self,
-        payoff: Callable[..., Any],
-        prior: Callable[..., Any],
+        payoff: Payoff,
+        prior: Prior,
         spaces: Sequence[AbstractSpace],
         *,
-        symmetric: bool | Sequence[Any] = False,
-        strategy: str | Callable[..., Any] = "table",
+        symmetric: bool | Sequence[ArrayLike] = False,
+        strategy: PolicyChoice = "table",
         batch_size: Count = 1024,
         tremble: Number = 0.01,
     ) -> None:
@@ -127,7 +140,7 @@ class BayesianGame(AbstractGame):
     ) -> PerPlayer:
         return utilities_of_groups(self, _alone(self), profile, deviations, key)
 
-    def profile(self, functions: Sequence[Callable[..., Any]]) -> Profile:
+    def profile(self, functions: Sequence[Callable[[Array], ArrayLike]]) -> Profile:
         """The pure profile in which player `i` plays `functions[i](signal)`.
 
         Each is tabulated on the game's grid of signals, and projected into the player's space.
@@ -151,7 +164,12 @@ class BayesianGame(AbstractGame):
         return tuple(map(table, range(len(every)), every, self.spaces))
 
     def expectation(
-        self, statistic: Callable[..., Any], profile: Profile, key: Key, *, draws: Count = 2**20
+        self,
+        statistic: Callable[..., ArrayLike],
+        profile: Profile,
+        key: Key,
+        *,
+        draws: Count = 2**20,
     ) -> tuple[Array, Array]:
         """Estimate the mean of any statistic of play, such as the seller's revenue.
 

@@ -1,7 +1,6 @@
 """A gap between proven bounds."""
 
 import decimal
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqgames.core.checks import is_traced
-from eqgames.core.types import Profile
+from eqgames.core.types import ArrayLike, Profile
 from eqgames.metrics.gap import Gap
 
 
@@ -26,7 +25,7 @@ class Certificate(Gap):
     """Why an upper bound is infinite; None if none is."""
 
     def __init__(
-        self, gap: Gap, upper_bounds: Any, deviations: Profile | None, reason: str | None
+        self, gap: Gap, upper_bounds: ArrayLike, deviations: Profile | None, reason: str | None
     ) -> None:
         for name, value in vars(gap).items():
             setattr(self, name, value)
@@ -39,7 +38,7 @@ class Certificate(Gap):
         """What each regret is proven not to exceed."""
         return self._upper_bounds
 
-    def within(self, tol: Any) -> Bool[Array, "*batch"]:
+    def within(self, tol: ArrayLike) -> Bool[Array, "*batch"]:
         """Whether the gap is proven to be within `tol`: one number, or one for each player."""
         tol = jnp.asarray(tol)
         if tol.ndim == 0:

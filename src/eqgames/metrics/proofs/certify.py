@@ -9,7 +9,7 @@ import numpy as np
 from eqgames.core.checks import checked, count, real_array
 from eqgames.core.overrides import bypasses
 from eqgames.core.trees import float_dtype, take
-from eqgames.core.types import Count, Profile
+from eqgames.core.types import ArrayLike, Count, Profile
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game, fit_profile
 from eqgames.metrics.base import ExactEstimator, has_exact_regrets
@@ -23,7 +23,11 @@ from eqgames.tracing.intervals.graph import Unprovable
 
 @checked
 def certify(
-    game: AbstractGame, profile: Profile | list, *, tol: Any = None, budget: Count | None = None
+    game: AbstractGame,
+    profile: Profile | list,
+    *,
+    tol: ArrayLike | None = None,
+    budget: Count | None = None,
 ) -> Certificate:
     """Prove bounds on each player's regret, by branch and bound over their space.
 

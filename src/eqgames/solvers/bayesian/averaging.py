@@ -10,7 +10,7 @@ from jaxtyping import Array
 from eqgames.core.control import repeat
 from eqgames.core.lattice import scrambled, stirred
 from eqgames.core.trees import select
-from eqgames.core.types import Index, Key, Profile
+from eqgames.core.types import Index, Key, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.bayesian.game import BayesianGame
 from eqgames.games.bayesian.play import Play, bounded, draw, payoffs_of_options, played
@@ -71,7 +71,7 @@ class DualAveraging(AbstractSolver):
         return tuple(map(uniform, needs_tables(self, game, profile)))
 
     def step(
-        self, game: AbstractGame, profile: Profile, state: Any, index: Index, key: Key
+        self, game: AbstractGame, profile: Profile, state: Tree, index: Index, key: Key
     ) -> Step:
         rules = needs_bayesian(game, type(self).__name__)
         later = jnp.asarray(_LATER_STAGES)[jnp.clip(index - 1, 0, len(_LATER_STAGES) - 1)]

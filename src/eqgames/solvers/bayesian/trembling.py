@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from eqgames.core.checks import checked, count
 from eqgames.core.lattice import fractions, scrambled, stirred
-from eqgames.core.types import Count, Index, Key, Profile
+from eqgames.core.types import Count, Index, Key, Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.bayesian.game import BayesianGame, for_each_player
 from eqgames.games.bayesian.play import Play, bounded, draw, payoffs_of_options, played
@@ -86,7 +86,7 @@ class TremblingAscent(AbstractSolver):
         return TremblingState(tuple(map(start, needs_tables(self, game, profile))), jnp.int32(0))
 
     def step(
-        self, game: AbstractGame, profile: Profile, state: Any, index: Index, key: Key
+        self, game: AbstractGame, profile: Profile, state: Tree, index: Index, key: Key
     ) -> Step:
         rules, total = needs_bayesian(game, type(self).__name__), self.steps * _UPDATES
         if not total:
@@ -115,13 +115,13 @@ class TremblingAscent(AbstractSolver):
         tables = map(restored, profile, (climb.average for climb in climbs))
         return Step(list(tables), TremblingState(climbs, state.steps + 1), 1, 0)
 
-    def answer(self, game: AbstractGame, profile: Profile, state: Any) -> Profile:
+    def answer(self, game: AbstractGame, profile: Profile, state: Tree) -> Profile:
         return tuple(
             restored(table, _calmed(table, climb.average, climb.reach, _LAST_SMOOTHING))
             for table, climb in zip(profile, state.climbs, strict=True)
         )
 
-    def should_stop(self, game: AbstractGame, profile: Profile, state: Any) -> Bool[Array, ""]:
+    def should_stop(self, game: AbstractGame, profile: Profile, state: Tree) -> Bool[Array, ""]:
         return state.steps >= self.steps
 
 

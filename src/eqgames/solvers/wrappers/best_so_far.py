@@ -10,7 +10,7 @@ import jax.random as jr
 from eqgames.core.checks import checked, choice, count
 from eqgames.core.control import branch
 from eqgames.core.trees import select, stop_gradient
-from eqgames.core.types import Count, Index, Key, Profile, Scalar, Tree
+from eqgames.core.types import ArrayLike, Count, Index, Key, Profile, Scalar, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.metrics.judge import judge_of
 from eqgames.metrics.registry import METRICS
@@ -62,7 +62,7 @@ class BestSoFar(AbstractWrapper):
         self,
         solver: AbstractSolver,
         *,
-        metric: str | Callable[..., Any] = "exploitability",
+        metric: str | Callable[..., ArrayLike] = "exploitability",
         every: Count | None = None,
     ) -> None:
         named = {"exploitability": _gap_bound, "distance": METRICS["distance"]}
