@@ -20,7 +20,17 @@ from eqgames.storage.solution import Solution
 
 
 class FlowComparison(eqx.Module):
-    """What `compare_with_flow` gives. Arrays have a trials axis first, if there are trials."""
+    """What `compare_with_flow` gives. Arrays have a trials axis first, if there are trials.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr, optax
+
+        solver = eqg.Discrete(eqg.get_dynamics("SG"), optax.sgd(0.1))
+        both = eqg.compare_with_flow(eqg.saddle(), solver, key=jr.key(0), steps=100)
+        print(both.distance[-1], both.discrete.profile, both.flow.profile)
+        ```
+    """
 
     discrete: Solution
     """The discrete run. Its history has `"profile"`, and `"exploitability"` if that is exact."""
@@ -69,13 +79,25 @@ def compare_with_flow(
     The flow keeps the solver's time, learning-rate schedules included. Both start with the same
     responder and see the same samples of a stochastic game. Only plain steps (`optax.sgd`)
     approach the flow as they shrink. If the solver's time is unknown, times and distances are
-    NaN. Other arguments are those of `solve`.
+    NaN.
 
     Args:
         game: The game.
         solver: The discrete solver.
+        key: The source of all randomness, shared by both runs.
+        steps: The number of discrete steps; 10,000 if None.
+        trials: As in `solve`.
+        init: As in `solve`, but not a solution.
+        record_every: The discrete steps between records.
         flow: The flow and how to integrate it; its `dt` is not used. The default is `Continuous`
             of the solver's dynamics, which needs `solver` to be a `Discrete`.
+
+    Returns:
+        Both solutions, with the `time` of each record and the `distance` between the paths there.
+        These have shape `(records,)`, or `(trials, records)`.
+
+    Raises:
+        ValueError: If `solver` is not a `Discrete`, and no `flow` is given.
 
     Example:
         ```python

@@ -33,6 +33,15 @@ class Stability:
     A verdict is `"stable"`, `"unstable"`, or `"marginal"` if the linearisation does not decide. It
     is `"not at rest"` where the dynamics still moves, and `"field jumps"` for BRE and ED, whose
     Jacobian describes only one smooth piece of the field.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.matching_pennies()
+        local = eqg.local_stability(game, eqg.Extragradient(), game.uniform())
+        print(local.eigenvalues, local.flow_verdict)
+        ```
     """
 
     eigenvalues: np.ndarray
@@ -72,6 +81,14 @@ def local_stability(
         key: Draws the other variables and the sample of a stochastic game; a fixed key if None.
         tol: Growth rates, per unit of time, within this of 0 are marginal. The default allows for
             rounding and for the speed that is left.
+
+    Returns:
+        The `eigenvalues`, one for each free direction, and a verdict on the flow. With a
+        `step_size`, also as many `multipliers` and a verdict on the steps.
+
+    Raises:
+        ValueError: If `step_size` is not positive; `tol` is negative; or it is called under a JAX
+            transformation.
 
     Example:
         ```python

@@ -20,7 +20,17 @@ _DRAWS = 8192
 
 
 class Auction(BayesianGame):
-    """A `BayesianGame` of the catalog, which also knows its revenue and its equilibrium."""
+    """A `BayesianGame` of the catalog, which also knows its revenue and its equilibrium.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        auction = eqg.second_price()
+        truthful = auction.profile([auction.exact_bids] * 2)
+        print(auction.expectation(auction.revenue, truthful, jr.key(0), draws=10_000))
+        ```
+    """
 
     _exact: tuple[Callable[[Array], Array], ...]
 
@@ -133,6 +143,12 @@ def first_price(
         risk: The exponent $\rho$ in the utility $\pm|\text{gain}|^\rho$; averse below 1.
         strategy: As in `BayesianGame`.
 
+    Returns:
+        A symmetric game with bids in [0, 1].
+
+    Raises:
+        ValueError: If `bidders` is below 2, `reserve` is negative, or `risk` is not positive.
+
     Example:
         ```python
         import eqgames as eqg
@@ -151,7 +167,27 @@ def second_price(
     risk: Number = 1.0,
     strategy: PolicyChoice = "table",
 ) -> Auction:
-    """As `first_price`, but the winner pays the next bid or the reserve. All bid their values."""
+    """As `first_price`, but the winner pays the next bid or the reserve. All bid their values.
+
+    Args:
+        bidders: Their number, $n$.
+        reserve: The least bid that can win.
+        risk: As in `first_price`.
+        strategy: As in `BayesianGame`.
+
+    Returns:
+        A symmetric game with bids in [0, 1].
+
+    Raises:
+        ValueError: If `bidders` is below 2, `reserve` is negative, or `risk` is not positive.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.second_price(3).exact_bids([0.5, 1.0]))
+        ```
+    """
     return _one_item("second", _second_price_bids, bidders, reserve, risk, strategy)
 
 
@@ -163,9 +199,28 @@ def all_pay_auction(
     risk: Number = 1.0,
     strategy: PolicyChoice = "table",
 ) -> Auction:
-    r"""As `first_price`, but the losers pay their bids too.
+    """As `first_price`, but the losers pay their bids too.
 
     With no reserve, the equilibrium bid is $(n - 1) v^n / n$. With `risk` none is on record.
+
+    Args:
+        bidders: Their number, $n$.
+        reserve: The least bid that can win.
+        risk: As in `first_price`.
+        strategy: As in `BayesianGame`.
+
+    Returns:
+        A symmetric game with bids in [0, 1].
+
+    Raises:
+        ValueError: If `bidders` is below 2, `reserve` is negative, or `risk` is not positive.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.all_pay_auction().exact_bids([0.5, 1.0]))
+        ```
     """
     return _one_item("all", _all_pay_bids, bidders, reserve, risk, strategy)
 
@@ -182,6 +237,19 @@ def affiliated_auction(*, strategy: PolicyChoice = "table") -> Auction:
 
     A signal is a uniform number of the bidder's own plus one that both share (Milgrom and Weber,
     1982). The equilibrium bid is 2/3 of it.
+
+    Args:
+        strategy: As in `BayesianGame`.
+
+    Returns:
+        A symmetric game with signals and bids in [0, 2].
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.affiliated_auction().exact_bids([0.6, 1.5]))
+        ```
     """
     curves, sale = [jax.tree_util.Partial(jnp.multiply, 2 / 3)] * 2, _Sale("first", jnp.zeros(()))
     return Auction(sale, _affiliated, [Box(0, 2)] * 2, curves, symmetric=True, strategy=strategy)
@@ -225,6 +293,19 @@ def local_local_global(correlation: Number = 0.5, *, strategy: PolicyChoice = "t
     Args:
         correlation: The chance that the locals' values are equal, and not independent.
         strategy: As in `BayesianGame`.
+
+    Returns:
+        A game in which players 0 and 1 are the locals, and player 2 is the global bidder.
+
+    Raises:
+        ValueError: If `correlation` is not between 0 and 1.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.local_local_global(0.5).exact_bids([0.5, 1.0], player=0))
+        ```
     """
     chance = hyperparameter("correlation", correlation, sign="non-negative")
     if not is_traced(chance) and chance > 1:

@@ -49,7 +49,21 @@ def _glicksberg_gross_quantiles(levels: Array) -> Array:
 
 
 def glicksberg_gross_cdf(t: ArrayLike) -> Array:
-    r"""Either player's equilibrium CDF in `glicksberg_gross`, $\frac4\pi \arctan \sqrt t$."""
+    r"""Either player's equilibrium CDF in `glicksberg_gross`, $\frac4\pi \arctan \sqrt t$.
+
+    Args:
+        t: Actions in [0, 1].
+
+    Returns:
+        The probability of an action of at most `t`, shaped like `t`.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.glicksberg_gross_cdf([0, 0.25, 1]))
+        ```
+    """
     return 4 / jnp.pi * jnp.arctan(jnp.sqrt(jnp.clip(jnp.asarray(t), 0, 1)))
 
 
@@ -60,6 +74,20 @@ def glicksberg_gross(*, strategy: StrategyChoice = "density") -> ContinuousGame:
     $$u_1 = -u_2 = \frac{(1 + x)(1 + y)(1 - xy)}{(1 + xy)^2}$$
 
     Glicksberg and Gross (1953). The value is $4/\pi$.
+
+    Args:
+        strategy: As in `ContinuousGame`.
+
+    Returns:
+        A game of two players who each choose a number.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.glicksberg_gross(strategy="point")
+        print(game.utilities(game.profile([0.0, 0.5]), None))
+        ```
     """
     return SolvedGame(_glicksberg_gross, [Box(0, 1)] * 2, strategy, _glicksberg_gross_quantiles)
 
@@ -76,6 +104,24 @@ def security(points: Count = 1, *, strategy: StrategyChoice = "density") -> Cont
 
     The defender wins $\exp(-d^2)$ from the attacker, where $d$ is the distance from the attack to
     the nearest defended point. Actions have shapes `(2,)` and `(points, 2)`.
+
+    Args:
+        points: How many points the defender picks.
+        strategy: As in `ContinuousGame`.
+
+    Returns:
+        A zero-sum game of two players.
+
+    Raises:
+        ValueError: If `points` is below 1.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.security(strategy="point")
+        print(game.utilities(game.profile([[0, 0], [[0.5, 0.5]]]), None))
+        ```
     """
     spaces = [Box(np.zeros(2), 1), Box(np.zeros((count("points", points), 2)), 1)]
     return ContinuousGame(_security, spaces, strategy=strategy)
@@ -121,6 +167,20 @@ def cournot(
         intercept: $a$, the price at no output.
         slope: $b$, the fall in price for each unit of output.
         strategy: As in `ContinuousGame`.
+
+    Returns:
+        A game with one player for each of `costs`.
+
+    Raises:
+        ValueError: If `intercept` or `slope` is not positive; or a cost is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.cournot([0.1, 0.1])
+        print(game.utilities(game.profile([0.3, 0.3]), None))  # The equilibrium's profits.
+        ```
     """
     costs = real_array("costs", costs)
     if costs.ndim != 1 or not costs.size or (not is_traced(costs < 0) and (costs < 0).any()):
@@ -152,6 +212,25 @@ def tullock(
     r"""A contest: each player spends $x_i \in [0, V]$ and wins $V$ with chance $x_i / \sum_j x_j$.
 
     At the equilibrium each of $n$ players spends $V (n - 1) / n^2$.
+
+    Args:
+        players: Their number, $n$.
+        prize: $V$.
+        strategy: As in `ContinuousGame`.
+
+    Returns:
+        A game in which each player chooses a number.
+
+    Raises:
+        ValueError: If `players` is below 2, or `prize` is not positive.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.tullock(2, prize=4)
+        print(game.utilities(game.profile([1, 1]), None))  # The equilibrium's payoffs.
+        ```
     """
     n = count("players", players, minimum=2)
     value = hyperparameter("prize", prize, sign="positive")
@@ -188,6 +267,20 @@ def blotto(
         softness: $s$. None gives the hard rule, under which the larger force takes the field and
             the payoff has no gradient.
         strategy: As in `ContinuousGame`.
+
+    Returns:
+        A zero-sum game whose actions have shape `(fields,)`.
+
+    Raises:
+        ValueError: If `fields` is below 2; `softness` is not positive; or `budgets` is not two
+            positive constants.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.blotto(4, budgets=[1, 2], softness=None))
+        ```
     """
     n = count("fields", fields, minimum=2)
     if is_traced(budgets) or np.shape(budgets) != (2,) or not np.min(budgets) > 0:

@@ -16,6 +16,22 @@ def matching_pennies(players: Count = 2) -> NormalFormGame:
     """Each player wins 1 by matching the next, and the last by differing from the first.
 
     The only equilibrium is uniform.
+
+    Args:
+        players: Their number.
+
+    Returns:
+        A table with two actions for each player.
+
+    Raises:
+        ValueError: If `players` is below 2.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.matching_pennies())
+        ```
     """
     n = count("players", players, minimum=2)
     coins = np.indices((2,) * n)
@@ -26,7 +42,24 @@ def matching_pennies(players: Count = 2) -> NormalFormGame:
 
 @checked
 def rock_paper_scissors(actions: Count = 3) -> NormalFormGame:
-    """Each action beats the one before it, in a circle. With 4 actions equilibria are many."""
+    """Each action beats the one before it, in a circle. With 4 actions equilibria are many.
+
+    Args:
+        actions: How many each player has.
+
+    Returns:
+        A zero-sum table of two players.
+
+    Raises:
+        ValueError: If `actions` is below 3.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.rock_paper_scissors(5))
+        ```
+    """
     n = count("actions", actions, minimum=3)
     wins = np.roll(np.eye(n), 1, axis=0)
     names = [("rock", "paper", "scissors")] * 2 if n == 3 else None
@@ -34,7 +67,19 @@ def rock_paper_scissors(actions: Count = 3) -> NormalFormGame:
 
 
 def shapley() -> NormalFormGame:
-    """Shapley's game, on which fictitious play cycles. The only equilibrium is uniform."""
+    """Shapley's game, on which fictitious play cycles. The only equilibrium is uniform.
+
+    Returns:
+        A 3 × 3 table that is not zero-sum.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.shapley()
+        assert eqg.exploitability(game, game.uniform()) < 1e-6
+        ```
+    """
     payoffs = [np.eye(3), np.roll(np.eye(3), 1, axis=1)]
     return NormalFormGame(payoffs, action_names=[("A", "B", "C")] * 2, title="Shapley's game")
 
@@ -45,6 +90,23 @@ def kuhn_poker(players: Count = 2) -> ExtensiveFormGame:
 
     An information set is named by the player's card, 0 the lowest, and the moves so far:
     `1pb` holds card 1 after a pass and a bet. Facing a bet, to pass folds and to bet calls.
+
+    Args:
+        players: Their number.
+
+    Returns:
+        A zero-sum tree.
+
+    Raises:
+        ValueError: If `players` is below 2.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.kuhn_poker()
+        print(game.infosets(1), eqg.exploitability(game, game.uniform()))
+        ```
     """
     n = count("players", players, minimum=2)
 

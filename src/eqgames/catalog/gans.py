@@ -81,6 +81,19 @@ def ring_gan(
         std: Their standard deviation.
         hidden: The width of each network's one hidden layer.
         batch_size: The number of real samples, and of generated ones, in one evaluation.
+
+    Returns:
+        A game whose samples have shape `(2,)`.
+
+    Raises:
+        ValueError: If a size is below 1.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        print(eqg.ring_gan(modes=4).sample_data(jr.key(0), 3))
+        ```
     """
     angles = np.linspace(0, 2 * np.pi, count("modes", modes), endpoint=False)
     means = np.stack([np.cos(angles), np.sin(angles)], axis=1)
@@ -91,7 +104,27 @@ def ring_gan(
 def grid_gan(
     side: Count = 3, *, std: Number = 0.1, hidden: Count = 32, batch_size: Count = 64
 ) -> GANGame:
-    """A GAN on `side` × `side` Gaussians whose means span $[-1, 1]^2$; otherwise as `ring_gan`."""
+    """A GAN on `side` × `side` Gaussians whose means span $[-1, 1]^2$.
+
+    Args:
+        side: The number of Gaussians along each axis.
+        std: Their standard deviation.
+        hidden: The width of each network's one hidden layer.
+        batch_size: The number of real samples, and of generated ones, in one evaluation.
+
+    Returns:
+        A game whose samples have shape `(2,)`.
+
+    Raises:
+        ValueError: If `side` is below 2, or another size is below 1.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        print(eqg.grid_gan(side=5).sample_data(jr.key(0), 3))
+        ```
+    """
     ticks = np.linspace(-1, 1, count("side", side, minimum=2))
     return _toy_gan(_points(list(itertools.product(ticks, ticks))), 2, std, hidden, batch_size)
 
@@ -100,14 +133,53 @@ def grid_gan(
 def spiral_gan(
     turns: Number = 2, *, std: Number = 0.05, hidden: Count = 32, batch_size: Count = 64
 ) -> GANGame:
-    """A GAN on a noisy Archimedean spiral that ends at radius 1; otherwise as `ring_gan`."""
+    """A GAN on a noisy Archimedean spiral that ends at radius 1.
+
+    Args:
+        turns: How often it winds round the origin.
+        std: The standard deviation of the noise around the shape.
+        hidden: The width of each network's one hidden layer.
+        batch_size: The number of real samples, and of generated ones, in one evaluation.
+
+    Returns:
+        A game whose samples have shape `(2,)`.
+
+    Raises:
+        ValueError: If `turns` is not positive, or a size is below 1.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        print(eqg.spiral_gan(turns=3).sample_data(jr.key(0), 3))
+        ```
+    """
     spiral = _Spiral(hyperparameter("turns", turns, sign="positive"))
     return _toy_gan(spiral, 2, std, hidden, batch_size)
 
 
 @checked
 def cube_gan(*, std: Number = 0.05, hidden: Count = 32, batch_size: Count = 64) -> GANGame:
-    """A GAN on the noisy edges of the cube $[-1, 1]^3$; otherwise as `ring_gan`."""
+    """A GAN on the noisy edges of the cube $[-1, 1]^3$.
+
+    Args:
+        std: The standard deviation of the noise around the shape.
+        hidden: The width of each network's one hidden layer.
+        batch_size: The number of real samples, and of generated ones, in one evaluation.
+
+    Returns:
+        A game whose samples have shape `(3,)`.
+
+    Raises:
+        ValueError: If a size is below 1.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        print(eqg.cube_gan().sample_data(jr.key(0), 3))
+        ```
+    """
     corners = np.array(list(itertools.product([-1.0, 1.0], repeat=3)))
     corner, axis = np.nonzero(corners < 0)  # An edge leaves a corner along each axis that can rise.
     edges = _Segments(jnp.asarray(corners[corner]), jnp.asarray(2 * np.eye(3)[axis]))
@@ -130,6 +202,21 @@ def mnist_gan(
         hidden: The width of each network's one hidden layer.
         noise: The length of the generator's input.
         batch_size: The number of real samples, and of generated ones, in one evaluation.
+
+    Returns:
+        A game whose samples are images.
+
+    Raises:
+        ValueError: If `hidden` or `noise` is below 1; or `images` has no axis of images or leaves
+            $[0, 1]$.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        game = eqg.mnist_gan(jr.uniform(jr.key(0), (100, 8, 8)), hidden=16)
+        assert game.init(jr.key(1))[0].sample(jr.key(2), 5).shape == (5, 8, 8)
+        ```
     """
     hidden, noise = count("hidden", hidden), count("noise", noise)
     data = real_array("images", load_mnist() if images is None else images)

@@ -57,6 +57,20 @@ def all_pay(
     Args:
         prizes: What winning is worth to each bidder. Bids lie between 0 and the largest.
         strategy: As in `ContinuousGame`.
+
+    Returns:
+        A game in which each player chooses a number.
+
+    Raises:
+        ValueError: If `prizes` is not two or more positive constants.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.all_pay([1, 0.6])
+        print(game.utilities(game.profile([0.3, 0.2]), None))
+        ```
     """
     if is_traced(prizes) or np.ndim(prizes) != 1 or np.size(prizes) < 2 or not np.min(prizes) > 0:
         raise ValueError(f"`prizes` must be two or more positive constants, not {prizes}.")
@@ -81,6 +95,24 @@ def bertrand(cost: Number = 0.2, *, strategy: StrategyChoice = "particles") -> C
     """Two firms set prices in [0, 1], and the cheaper serves the demand $1 - p$.
 
     At the equilibrium both charge the unit `cost`.
+
+    Args:
+        cost: What a unit costs either firm.
+        strategy: As in `ContinuousGame`.
+
+    Returns:
+        A game in which each player chooses a number.
+
+    Raises:
+        ValueError: If `cost` is not in [0, 1).
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.bertrand(cost=0.2)
+        print(game.utilities(game.profile([0.5, 0.6]), None))
+        ```
     """
     if not is_traced(cost) and not np.all(np.less(cost, 1)):
         raise ValueError(f"`cost` must be below 1, the price at which demand ends, not {cost}.")
@@ -107,6 +139,25 @@ def sales(
     r"""Two shops set prices in [0, 1]. Each keeps its `loyal` buyers; `shoppers` take the cheaper.
 
     At the equilibrium the price has the CDF $1 - \frac{\ell}{s} \frac{1 - p}{p}$ (Varian, 1980).
+
+    Args:
+        loyal: $\ell$, the buyers who go to each shop whatever it charges.
+        shoppers: $s$, the buyers who compare prices.
+        strategy: As in `ContinuousGame`.
+
+    Returns:
+        A game in which each player chooses a number.
+
+    Raises:
+        ValueError: If `loyal` or `shoppers` is not positive.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.sales()
+        print(game.utilities(game.profile([0.5, 1.0]), None))
+        ```
     """
     payoff = _Sales(
         hyperparameter("loyal", loyal, sign="positive"),
@@ -139,6 +190,24 @@ def hotelling(firms: Count = 2, *, strategy: StrategyChoice = "particles") -> Co
     """Firms choose places on [0, 1], and each gets the stretch that is nearest to it.
 
     Two firms stand in the middle. For three, one equilibrium is uniform on [1/4, 3/4].
+
+    Args:
+        firms: Their number.
+        strategy: As in `ContinuousGame`.
+
+    Returns:
+        A game in which each player chooses a number.
+
+    Raises:
+        ValueError: If `firms` is below 2.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.hotelling(3)
+        print(game.utilities(game.profile([0.25, 0.5, 0.75]), None))
+        ```
     """
     n = count("firms", firms, minimum=2)
     return _game(_Hotelling(n), [Box(0, 1)] * n, strategy, solved=n <= 3)
@@ -156,6 +225,20 @@ def sion_wolfe(*, strategy: StrategyChoice = "particles") -> ContinuousGame:
 
     Player 0 loses 1 if $x < y < x + 1/2$, draws on either edge of that, and otherwise wins 1.
     Every profile's exploitability is at least $3/7 - 1/3$.
+
+    Args:
+        strategy: As in `ContinuousGame`.
+
+    Returns:
+        A game in which each player chooses a number.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.sion_wolfe()
+        print(game.utilities(game.profile([0.2, 0.4]), None))
+        ```
     """
     return ContinuousGame(_sion_wolfe, [Box(0, 1)] * 2, strategy=strategy)
 

@@ -36,6 +36,23 @@ def load_mnist(
             unset too, the file is downloaded once to your cache folder and checked against its
             SHA-256, which needs the `mnist` extra.
         split: `"train"`, the 60,000 training images, or `"test"`, the other 10,000.
+
+    Returns:
+        The images, of shape `(n, 28, 28)` for MNIST itself.
+
+    Raises:
+        ValueError: If `split` is none of the choices, or the file is not one of IDX images.
+        OSError: If the file cannot be found, read or downloaded.
+
+    Example:
+        ```python
+        import eqgames as eqg, numpy as np
+
+        header = np.array([0x803, 2, 28, 28], ">u4")  # A file of two blank images.
+        with open("train-images-idx3-ubyte", "wb") as file:
+            file.write(header.tobytes() + bytes(2 * 28 * 28))
+        assert eqg.load_mnist(".").shape == (2, 28, 28)
+        ```
     """
     split = choice("split", split, _PREFIXES)
     if folder is not None:

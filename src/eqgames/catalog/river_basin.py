@@ -35,6 +35,9 @@ def river_basin(cap: Number = 100.0) -> ContinuousGame:
     Args:
         cap: The most pollution at a station.
 
+    Returns:
+        A game of three players with two shared constraints.
+
     Example:
         ```python
         import eqgames as eqg, jax.random as jr

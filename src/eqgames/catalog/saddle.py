@@ -25,6 +25,16 @@ def saddle() -> AbstractGame:
     """The zero-sum game $u = xy$ on the plane.
 
     Exploitability is infinite off the origin, so measure `equilibrium_distance` instead.
+
+    Returns:
+        A game whose profile is two numbers.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.saddle().equilibrium_distance((3.0, 4.0)))
+        ```
     """
     return Saddle()
 

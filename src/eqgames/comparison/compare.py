@@ -69,6 +69,13 @@ def compare(
         progress: Whether to show a progress bar.
         estimator: How exploitability is measured. If given, that is the default metric.
 
+    Returns:
+        Each method's `Performance` by name, with `values` of shape `(trials, records)`.
+
+    Raises:
+        ValueError: If a method or the metric is unknown, or it is called under a JAX
+            transformation.
+
     Example:
         ```python
         import eqgames as eqg, jax.random as jr

@@ -9,7 +9,16 @@ from eqgames.core.types import Profile
 
 
 class Performance(eqx.Module):
-    """How one solver did in a comparison. Arrays are NumPy's, and empty if it refused the game."""
+    """How one solver did in a comparison. Arrays are NumPy's, and empty if it refused the game.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        comparison = eqg.compare(eqg.saddle(), ["SG", "EG"], key=jr.key(0), steps=100)
+        print(comparison["EG"].mean[-1], comparison["EG"].seconds[-1])
+        ```
+    """
 
     steps: Int[np.ndarray, " records"]
     """The number of steps taken at each record."""

@@ -17,7 +17,16 @@ _HEADER = ("method", "mean", "std. error", "diverged", "run (s)", "compile (s)")
 
 
 class Comparison(eqx.Module):
-    """The outcome of `compare`. It prints as a table, and `comparison["BRE"]` is one method's."""
+    """The outcome of `compare`. It prints as a table, and `comparison["BRE"]` is one method's.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        comparison = eqg.compare(eqg.saddle(), ["SG", "EG"], key=jr.key(0), steps=100)
+        print(comparison.to_csv())
+        ```
+    """
 
     methods: dict[str, Performance]
     """Each method's `Performance`, in the order given."""

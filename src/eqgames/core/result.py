@@ -14,6 +14,14 @@ class Result(enum.IntEnum):
 
     A solver's step reports `OUT_OF_STEPS` when nothing went wrong: the trial then runs until
     the steps do. Any code that is not listed here is a failure of the solver's own.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        solution = eqg.solve(eqg.shapley(), key=jr.key(0))
+        assert solution.result == eqg.Result.CONVERGED
+        ```
     """
 
     OUT_OF_STEPS = 0

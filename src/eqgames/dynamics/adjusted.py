@@ -15,6 +15,17 @@ class ConsensusOptimization(AbstractGradientDynamics):
 
     Args:
         gamma: The weight of the added term, $\gamma$.
+
+    Raises:
+        ValueError: If `gamma` is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.ConsensusOptimization(gamma=0.5)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     gamma: Scalar
@@ -36,6 +47,17 @@ class SymplecticGradientAdjustment(AbstractGradientDynamics):
 
     Args:
         gamma: The weight of the added term, $\gamma$.
+
+    Raises:
+        ValueError: If `gamma` is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.SymplecticGradientAdjustment(gamma=0.5)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     gamma: Scalar

@@ -18,6 +18,14 @@ class Variables(eqx.Module):
     """Everything that a dynamics moves; also their velocities, with None for untrained leaves.
 
     Build it as `Variables(profile, learned=None, memory=None)`.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.numpy as jnp
+
+        variables = eqg.Variables((jnp.array(1.0), jnp.array(0.0)))
+        assert variables.learned is None
+        ```
     """
 
     profile: Profile
@@ -73,6 +81,27 @@ def velocity(
 
     Other variables, such as a responder's, are at their starting values. Untrained leaves are
     None, and what would leave a feasible set is dropped.
+
+    Args:
+        game: The game.
+        dynamics: The method.
+        profile: Where to take the field.
+        key: Draws the other variables, and the sample of a stochastic game.
+
+    Returns:
+        A tuple with each player's velocity, a pytree like their strategy.
+
+    Raises:
+        ValueError: If `profile` does not fit the game or has a trials axis, or the game has shared
+            constraints: pass its `PricedGame`.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.get_dynamics("SG")
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
     refuse_constraints(game)
     profile, batch = fit_profile("profile", profile, check_game(game))

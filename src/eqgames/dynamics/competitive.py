@@ -20,6 +20,17 @@ class PolymatrixCompetitiveGradient(AbstractGradientDynamics):
         gamma: The inverse of the regularisation, $\gamma$.
         linear_solver: A Lineax solver for systems that are not symmetric. The default is LU up
             to 64 parameters, and LSMR beyond.
+
+    Raises:
+        ValueError: If `gamma` is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.PolymatrixCompetitiveGradient(gamma=0.5)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     gamma: Scalar

@@ -38,6 +38,11 @@ class Derivatives(eqx.Module):
     On the boundary of a feasible set, $v$ is the part of the gradient that stays inside, and $J$
     is that of the game on the face along which $v$ moves.
 
+    Args:
+        game: The game.
+        profile: Where to take the derivatives.
+        key: Draws the one sample of a stochastic game.
+
     Example:
         ```python
         import eqgames as eqg, jax.random as jr

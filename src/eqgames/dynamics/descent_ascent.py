@@ -24,6 +24,17 @@ class ExtragradientDescentAscent(AbstractDynamics):
 
     Args:
         gamma: How far ahead to look, $\gamma$.
+
+    Raises:
+        ValueError: If `gamma` is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.ExtragradientDescentAscent(gamma=0.5)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     gamma: Scalar

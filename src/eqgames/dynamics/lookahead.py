@@ -15,6 +15,17 @@ class Extragradient(AbstractGradientDynamics):
 
     Args:
         gamma: How far ahead to look, $\gamma$.
+
+    Raises:
+        ValueError: If `gamma` is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.Extragradient(gamma=0.5)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     gamma: Scalar
@@ -36,6 +47,17 @@ class SymmetricLookahead(AbstractGradientDynamics):
 
     Args:
         gamma: How far ahead to look, $\gamma$.
+
+    Raises:
+        ValueError: If `gamma` is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.SymmetricLookahead(gamma=0.5)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     gamma: Scalar
@@ -57,6 +79,17 @@ class Lookahead(AbstractGradientDynamics):
 
     Args:
         gamma: How far ahead to look, $\gamma$.
+
+    Raises:
+        ValueError: If `gamma` is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.Lookahead(gamma=0.5)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     gamma: Scalar
@@ -81,6 +114,17 @@ class OpponentLearningAwareness(AbstractGradientDynamics):
         gamma: The size of the others' step, $\gamma$.
         shaping: A coefficient on the last term. 0 gives `Lookahead`; -1 gives the sign printed in
             Table 1 of *ApproxED*, which is the one for losses.
+
+    Raises:
+        ValueError: If `gamma` is negative, or `shaping` is not finite.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.OpponentLearningAwareness(gamma=0.5)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     gamma: Scalar

@@ -39,6 +39,17 @@ class OptimisticGradient(AbstractDynamics):
     Args:
         gamma: How far ahead to extrapolate, $\gamma$. The classical algorithm has $\gamma = \eta$.
         linear_solver: For the flow, as in `PolymatrixCompetitiveGradient`.
+
+    Raises:
+        ValueError: If `gamma` is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.OptimisticGradient(gamma=0.5)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     gamma: Scalar

@@ -49,6 +49,23 @@ DYNAMICS: dict[str, tuple[str, Callable[[], AbstractDynamics]]] = {
 
 @checked
 def get_dynamics(name: str) -> AbstractDynamics:
-    """A method by its abbreviation, with the paper's settings. `eqgames list` prints the names."""
+    """A method by its abbreviation, with the paper's settings. `eqgames list` prints the names.
+
+    Args:
+        name: Such as `"SG"` or `"BRE"`, in any case.
+
+    Returns:
+        The dynamics, for `Discrete` or `Continuous`.
+
+    Raises:
+        ValueError: If there is no such method. The message lists the names.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        assert isinstance(eqg.get_dynamics("EG"), eqg.Extragradient)
+        ```
+    """
     _, build = DYNAMICS[choice("method", name, DYNAMICS)]
     return build()

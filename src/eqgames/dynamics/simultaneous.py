@@ -12,6 +12,14 @@ class SimultaneousGradient(AbstractDynamics):
     r"""SG: each player climbs their own utility as if the others stood still.
 
     $$\dot x = v, \qquad v_i = \nabla_i u_i$$
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.SimultaneousGradient()
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     def field(self, game: AbstractGame, variables: Variables, key: Key) -> tuple[Variables, Code]:

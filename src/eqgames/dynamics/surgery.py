@@ -33,6 +33,17 @@ class LocalSymplecticSurgery(AbstractGradientDynamics):
         damping: $\lambda$, which is needed because a softmax makes $J$ singular.
         linear_solver: A Lineax solver for systems that are not symmetric. The default is LU up
             to 512 parameters, and LSMR beyond.
+
+    Raises:
+        ValueError: If `damping` is not positive.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.LocalSymplecticSurgery(damping=0.01)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     damping: Scalar
@@ -76,6 +87,17 @@ class TwoTimescaleSymplecticSurgery(AbstractDynamics):
     Args:
         damping: $\lambda$.
         speed: $s$, how much faster $z$ moves than the profile.
+
+    Raises:
+        ValueError: If `damping` is negative, or `speed` is not positive.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        method = eqg.TwoTimescaleSymplecticSurgery(speed=5)
+        print(eqg.velocity(eqg.saddle(), method, (1.0, 0.0), key=jr.key(0)))
+        ```
     """
 
     damping: Scalar

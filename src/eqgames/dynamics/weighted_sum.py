@@ -27,6 +27,9 @@ class WeightedSum(AbstractDynamics):
         terms: The dynamics.
         weights: One number for each; all 1 if None.
 
+    Raises:
+        ValueError: If `terms` is empty or holds something else, or `weights` has another length.
+
     Example:
         ```python
         import eqgames as eqg

@@ -21,6 +21,18 @@ class GameFileError(ValueError):
         cause: What is wrong.
         line: Where, counted from 1; None if the fault is not on one line.
         path: The file.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        with open("short.nfg", "w") as file:
+            file.write('NFG 1 R "" { "A" "B" } { 2 2 } 1 2 3')
+        try:
+            eqg.load_game("short.nfg")
+        except eqg.GameFileError as error:
+            print(error.line, error.cause)
+        ```
     """
 
     def __init__(self, cause: str, line: int | None = None, path: str = "") -> None:

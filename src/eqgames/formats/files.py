@@ -55,6 +55,9 @@ def load_game(
         labels: Whether the first column names the rows, and the first row the columns.
         zero_sum: Whether the file holds only the row player's payoffs.
 
+    Returns:
+        An `ExtensiveFormGame` from an `.efg` file, and a `NormalFormGame` from any other.
+
     Raises:
         GameFileError: If the file is malformed, ambiguous or past the size limits. If its game has
             imperfect recall, the error is an `ImperfectRecallError` too.
@@ -144,6 +147,17 @@ def save_game(game: AbstractGame, path: str | os.PathLike, *, verbatim: bool = F
         path: Ends in `.nfg` for the first and `.efg` for the second; or in `.csv` or `.tsv` for a
             table of two players.
         verbatim: Whether to leave the names in a Gambit file as they are.
+
+    Raises:
+        ValueError: If the format that `path` names cannot hold this game.
+        OSError: If the file cannot be written.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        eqg.save_game(eqg.rock_paper_scissors(), "rps.csv")
+        ```
     """
     if not isinstance(game, NormalFormGame | ExtensiveFormGame):
         raise ValueError(

@@ -206,7 +206,11 @@ def from_openspiel(
         game: A `pyspiel.Game`, or its name with any parameters: `"kuhn_poker(players=3)"`.
         max_nodes: Larger games are refused.
 
+    Returns:
+        The game, with OpenSpiel's names for actions and information sets.
+
     Raises:
+        ValueError: If the game is too large, or of a kind that has no finite tree.
         ImperfectRecallError: If the game has its players forget, as `liars_dice_ir` does.
 
     Example:
@@ -232,6 +236,20 @@ def to_openspiel_policy(
         game: The OpenSpiel game or name that `from_openspiel` was given.
         profile: One profile of the game that it returned.
         max_nodes: As in `from_openspiel`.
+
+    Returns:
+        A policy for all the players.
+
+    Raises:
+        ValueError: If `profile` does not fit the game, or has a trials axis.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        profile = eqg.from_openspiel("kuhn_poker").uniform()
+        print(eqg.to_openspiel_policy("kuhn_poker", profile).policy_for_key("0"))
+        ```
     """
     walk = _Walk(game, max_nodes)
     converted = walk.convert()

@@ -16,6 +16,22 @@ def nikaido_isoda(
     $$\phi(x, y) = \sum_i u_i(y_i, x_{-i}) - u_i(x)$$
 
     Its supremum over the `deviations` $y$ is the exploitability of the `profile` $x$.
+
+    Args:
+        game: The game.
+        profile: $x$.
+        deviations: $y$, with one strategy for each player.
+        key: Draws the sample of a stochastic game.
+
+    Returns:
+        One number, which may be negative.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.nikaido_isoda(eqg.saddle(), (1.0, 2.0), (3.0, 0.0)))
+        ```
     """
     return game.total_gain(profile, deviations, key)
 

@@ -58,6 +58,10 @@ class ContinuousGame(AbstractActionGame):
         weights: With constraints, a positive number for each player (Rosen, 1965). Player `i` pays
             the prices divided by `weights[i]`, so each choice selects an equilibrium.
 
+    Raises:
+        ValueError: If `batch_size` or `exact_limit` is below 1; or `spaces` lists anything but
+            spaces, or `stacked` actions differ in shape.
+
     Example:
         ```python
         import eqgames as eqg

@@ -43,6 +43,8 @@ class ExtensiveFormGame(AbstractFiniteGame):
         comment: Any further text to keep with the game.
 
     Raises:
+        ValueError: If the nodes do not fit together, as when an information set has two lists of
+            actions.
         ImperfectRecallError: If a player forgets what they knew or did.
 
     Example:

@@ -40,6 +40,9 @@ class GANGame(AbstractGame):
         loss: `"minimax"`, as above; or `"non-saturating"`, where the generator maximises
             $\mathbb E \log \sigma(D(G(z)))$ and the game is not zero-sum.
 
+    Raises:
+        ValueError: If `noise` or `batch_size` is below 1; or `loss` is none of the choices.
+
     Example:
         ```python
         import eqgames as eqg, equinox as eqx, jax.random as jr

@@ -46,6 +46,20 @@ def register_kind(
         first_try: A solver that is quick to compile, which `solve` runs before `solver` unless
             it is given `steps`; in a game over spaces, on pure strategies. If it converges,
             `solver` is never compiled.
+
+    Raises:
+        ValueError: If `steps`, `check_every` or `first_try` comes without a `solver`.
+        TypeError: If `kind` is no class of games, or a class is given in place of an object.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        class Market(eqg.ContinuousGame):
+            pass
+
+        eqg.register_kind(Market, solver=eqg.Newton(), steps=50)
+        ```
     """
     if not issubclass(kind, AbstractGame):
         raise TypeError(f"`kind` must be a subclass of AbstractGame, not {kind.__name__}.")

@@ -41,6 +41,9 @@ class NormalFormGame(AbstractFiniteGame):
         title: What the game is called.
         comment: Any further text to keep with the game.
 
+    Raises:
+        ValueError: If `payoffs` has the wrong shape or holds NaN, or the names do not match it.
+
     Example:
         ```python
         import eqgames as eqg

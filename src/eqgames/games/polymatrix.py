@@ -40,6 +40,10 @@ class PolymatrixGame(AbstractFiniteGame):
         player_names: One name for each player.
         action_names: For each player, one name for each action.
 
+    Raises:
+        ValueError: If the matrices disagree on a player's number of actions, or a player is on no
+            edge.
+
     Example:
         ```python
         import eqgames as eqg, numpy as np

@@ -31,6 +31,9 @@ class PricedGame(AbstractGame):
         penalty: The weight $\rho$ of a fine on breaches. It moves no equilibrium, and damps the
             swings of the prices.
 
+    Raises:
+        ValueError: If `penalty` is negative, or `game` has no constraints.
+
     Example:
         ```python
         import eqgames as eqg, jax.random as jr

@@ -26,6 +26,17 @@ class ImperfectRecallError(ValueError):
     Attributes:
         player: Who forgets, counted from 0.
         infoset: Where: the `infoset` of a `Decision`, or its number in a file.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        guess = eqg.Decision(0, "forgot", {"a": eqg.Terminal([1]), "b": eqg.Terminal([0])})
+        try:
+            eqg.ExtensiveFormGame(eqg.Decision(0, "start", {"left": guess, "right": guess}))
+        except eqg.ImperfectRecallError as error:
+            print(error.player, error.infoset)
+        ```
     """
 
     player: int

@@ -27,6 +27,12 @@ def simulator(function: Payoff) -> Payoff:
             player. The profile holds NumPy arrays. Take all randomness from `rng`, a
             `numpy.random.Generator`: the evaluations that are compared then share it.
 
+    Returns:
+        A function `(profile, key)` that JAX can trace.
+
+    Raises:
+        ValueError: If `function` takes an `rng`, and is later called with no key.
+
     Example:
         ```python
         import eqgames as eqg, jax.random as jr

@@ -32,6 +32,9 @@ class Smoothed(AbstractGame):
             moves the equilibrium less, and makes the gradient across a jump noisier.
         pairs: The number of antithetic pairs $\pm\varepsilon$ in one estimate.
 
+    Raises:
+        ValueError: If `sigma` is not positive, or `pairs` is below 1.
+
     Example:
         ```python
         import eqgames as eqg, jax.numpy as jnp, jax.random as jr

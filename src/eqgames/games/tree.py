@@ -53,6 +53,13 @@ class Terminal:
         payoffs: One number for each player.
         label: The node's name.
         outcome: The name of the outcome.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        win = eqg.Terminal([1, -1])
+        ```
     """
 
     payoffs: Any
@@ -80,6 +87,17 @@ class Decision:
     Attributes:
         actions: The names in `moves`.
         children: The nodes that they lead to.
+
+    Raises:
+        ValueError: If `moves` is empty, or a name is not a string.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        fight, share = eqg.Terminal([-1, -1]), eqg.Terminal([1, 1])
+        reply = eqg.Decision(1, "entered", {"fight": fight, "share": share})
+        ```
     """
 
     player: int
@@ -125,6 +143,16 @@ class Chance:
         actions: The names in `moves`.
         probs: Their probabilities.
         children: The nodes that they lead to.
+
+    Raises:
+        ValueError: If `moves` is empty, or its probabilities are no distribution.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        toss = eqg.Chance({"heads": (0.5, eqg.Terminal([1])), "tails": (0.5, eqg.Terminal([0]))})
+        ```
     """
 
     actions: tuple[str, ...]

@@ -42,6 +42,17 @@ class AscentEstimator(AbstractEstimator):
     Args:
         steps: The length of each climb.
         samples: The evaluations that score the best deviation, and give its standard error.
+
+    Raises:
+        ValueError: If `steps` is below 1, or `samples` is below 2.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game, estimator = eqg.cournot(), eqg.AscentEstimator(steps=50)
+        print(eqg.measure_gap(game, game.profile([0.1, 0.1]), estimator=estimator))
+        ```
     """
 
     steps: int = eqx.field(static=True)

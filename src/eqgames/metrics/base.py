@@ -32,7 +32,16 @@ class AbstractEstimator(eqx.Module):
 
 
 class ExactEstimator(AbstractEstimator):
-    """Takes the game's own `exact_regrets`. It is the default wherever there are any."""
+    """Takes the game's own `exact_regrets`. It is the default wherever there are any.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game, estimator = eqg.kuhn_poker(), eqg.ExactEstimator()
+        print(eqg.measure_gap(game, game.uniform(), estimator=estimator))
+        ```
+    """
 
     def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
         regrets = game.exact_regrets(profile)

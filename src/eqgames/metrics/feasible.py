@@ -43,6 +43,17 @@ class FeasibleEstimator(AbstractEstimator):
     Args:
         candidates: The actions spread over each space.
         starts: The further runs, where an action has several coordinates or there are equalities.
+
+    Raises:
+        ValueError: If `candidates` is below 1, or `starts` is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game, estimator = eqg.river_basin(), eqg.FeasibleEstimator(candidates=63)
+        print(eqg.measure_gap(game, game.profile([10, 10, 2]), estimator=estimator))
+        ```
     """
 
     candidates: int = eqx.field(static=True)

@@ -14,7 +14,26 @@ class Gap(eqx.Module):
     """Each player's regret, with how far it can be trusted. Arrays may have a trials axis.
 
     If not `exact`, the regrets are estimates of a lower bound: the gains of the best deviations
-    that a search found. An estimator builds one as `Gap(regrets, ...)`, from the fields below.
+    that a search found. An estimator of your own returns one.
+
+    Args:
+        regrets: What each player could gain, of shape `(players,)`.
+        standard_errors: Their noise; 0 if None.
+        informative: False if the search could not have seen a gain, so that the gap confirms
+            nothing.
+        exact: Whether the regrets are exact.
+        stakes: The size of each player's payoffs near the profile, which scales a `Tolerance`.
+        rounding: How much of each regret rounding could hide.
+        violation: The largest breach of a shared constraint.
+        feasible: Whether every breach is within rounding.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.numpy as jnp
+
+        gap = eqg.Gap(jnp.array([1e-3, 0.0]), exact=True)
+        assert gap.within(0.01) and not gap.within(1e-4)
+        ```
     """
 
     regrets: Float[Array, "*batch players"]

@@ -28,6 +28,21 @@ def measure_gap(
         profile: One profile, or several along leading axes, as from `solve(..., trials=n)`.
         key: Drives the search where the gap is estimated; a fixed key if None.
         estimator: How to measure, if not as suits the kind of game.
+
+    Returns:
+        A `Gap` whose `regrets` and `standard_errors` have shape `(*batch, players)`.
+
+    Raises:
+        ValueError: If `profile` does not fit the game.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.kuhn_poker()
+        gap = eqg.measure_gap(game, game.uniform())
+        print(gap.regrets, gap.exact)
+        ```
     """
     profile, batch = fit_profile("profile", profile, check_game(game))
     measure = judge_of(game, estimator).measure
@@ -44,6 +59,25 @@ def regrets(
 
     Exact on finite games. Otherwise **an estimate of a lower bound**: `measure_gap`, which takes
     the same arguments, says which and gives the standard errors.
+
+    Args:
+        game: The game.
+        profile: One profile, or several along leading axes, as from `solve(..., trials=n)`.
+        key: Drives the search where the gap is estimated; a fixed key if None.
+
+    Returns:
+        One number for each player, after any leading axes of `profile`.
+
+    Raises:
+        ValueError: If `profile` does not fit the game.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.kuhn_poker()
+        print(eqg.regrets(game, game.uniform()))
+        ```
     """
     return measure_gap(game, profile, key).regrets
 
@@ -52,5 +86,25 @@ def regrets(
 def exploitability(
     game: AbstractGame, profile: Profile | list, key: Key | None = None
 ) -> Float[Array, "*batch"]:
-    """The sum of the `regrets`, also called NashConv: exact or an estimate, as they are."""
+    """The sum of the `regrets`, also called NashConv: exact or an estimate, as they are.
+
+    Args:
+        game: The game.
+        profile: One profile, or several along leading axes, as from `solve(..., trials=n)`.
+        key: Drives the search where the gap is estimated; a fixed key if None.
+
+    Returns:
+        One number for each profile.
+
+    Raises:
+        ValueError: If `profile` does not fit the game.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.kuhn_poker()
+        print(eqg.exploitability(game, game.uniform()))
+        ```
+    """
     return measure_gap(game, profile, key).exploitability

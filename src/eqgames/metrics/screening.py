@@ -31,6 +31,17 @@ class ScreeningEstimator(AbstractEstimator):
     Args:
         candidates: The actions spread over each space, beside those in play and near them.
         samples: The draws, where utilities are sampled.
+
+    Raises:
+        ValueError: If `candidates` or `samples` is below 1.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game, estimator = eqg.cournot(), eqg.ScreeningEstimator()
+        print(eqg.measure_gap(game, game.profile([0.1, 0.1]), estimator=estimator))
+        ```
     """
 
     candidates: int = eqx.field(static=True)

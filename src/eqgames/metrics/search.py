@@ -34,6 +34,18 @@ class SearchEstimator(AbstractEstimator):
         candidates: The actions spread over each space, beside those in play and near them.
         steps: The length of each climb.
         samples: The draws that score the best action, where utilities are sampled.
+
+    Raises:
+        ValueError: If `candidates` or `steps` is below 1; or `samples` is too few for a standard
+            error.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game, estimator = eqg.cournot(), eqg.SearchEstimator(candidates=4096)
+        print(eqg.measure_gap(game, game.profile([0.1, 0.1]), estimator=estimator))
+        ```
     """
 
     candidates: int = eqx.field(static=True)

@@ -23,6 +23,9 @@ class Tolerance(eqx.Module):
         most: A ceiling, likewise. Up to it, the tolerance also gives way to rounding; and it is
             the tolerance where the estimator reports no stakes.
 
+    Raises:
+        ValueError: If `share` is negative.
+
     Example:
         ```python
         import eqgames as eqg, jax.random as jr

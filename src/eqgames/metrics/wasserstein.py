@@ -34,6 +34,9 @@ def wasserstein_distance(first: ArrayLike, second: ArrayLike) -> Scalar:
     Returns:
         The distance; NaN if a JAX array holds a point that is not finite.
 
+    Raises:
+        ValueError: If the two differ in shape.
+
     Example:
         ```python
         import eqgames as eqg

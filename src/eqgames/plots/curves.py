@@ -51,6 +51,21 @@ def convergence(
         against: `"steps"`; for solutions, `"time"`, the sum of the step sizes; for a comparison,
             `"seconds"` of wall time.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that it drew on.
+
+    Raises:
+        ValueError: If `metric` was not recorded, or `against` does not suit the results.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+        from eqgames import plots
+
+        comparison = eqg.compare(eqg.saddle(), ["SG", "EG"], key=jr.key(0), steps=100)
+        plots.convergence(comparison)
+        ```
     """
     against = choice("axis", against, _AXES)
     if isinstance(results, Comparison):
@@ -83,6 +98,19 @@ def distance_to_flow(
     Args:
         comparisons: What `compare_with_flow` gives, or a dict of such by name.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that it drew on.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr, optax
+        from eqgames import plots
+
+        solver = eqg.Discrete(eqg.get_dynamics("SG"), optax.sgd(0.1))
+        both = eqg.compare_with_flow(eqg.saddle(), solver, key=jr.key(0), steps=100)
+        plots.distance_to_flow(both)
+        ```
     """
     curves = {}
     for name, pair in by_name("comparisons", comparisons).items():

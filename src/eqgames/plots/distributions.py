@@ -34,6 +34,20 @@ def cdf(
         exact: The exact distribution function, which takes an array of actions.
         limits: `(low, high)`, the range to draw `exact` over; that of the draws if None.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that it drew on.
+
+    Raises:
+        ValueError: If the draws are not numbers, or `limits` is no range.
+
+    Example:
+        ```python
+        import jax.random as jr
+        from eqgames import plots
+
+        plots.cdf(jr.uniform(jr.key(0), (200,)), exact=lambda t: t)
+        ```
     """
     named = {
         name or "learned": _points("draws", x, 1) for name, x in by_name("draws", draws).items()
@@ -68,6 +82,21 @@ def density(
         strategies: A strategy of one trial, or a dict of them by name.
         bins: The number of steps in each density.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that it drew on.
+
+    Raises:
+        ValueError: If `bins` is below 1, or a strategy has a trials axis.
+
+    Example:
+        ```python
+        import eqgames as eqg
+        from eqgames import plots
+
+        mixture, _ = eqg.all_pay().profile([[0.0, 0.5], 0.3], [[0.4, 0.6], None])
+        plots.density(mixture)
+        ```
     """
     named, levels = by_name("strategies", strategies), (np.arange(_LEVELS) + 0.5) / _LEVELS
     if not all(
@@ -118,6 +147,23 @@ def samples(
         draws: Points of shape `(n, 2)` or `(n, 3)`, or a dict of them by name.
         data: Real points, drawn in grey.
         ax: The axes to draw on; for three dimensions, made with `projection="3d"`.
+
+    Returns:
+        The axes that it drew on.
+
+    Raises:
+        ValueError: If the points do not all have two columns or all three, or `ax` does not fit
+            them.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+        from eqgames import plots
+
+        game = eqg.ring_gan()
+        generator, _ = game.init(jr.key(0))
+        plots.samples(generator.sample(jr.key(1), 200), data=game.sample_data(jr.key(2), 200))
+        ```
     """
     named = {name: _points("draws", x, 2, 3) for name, x in by_name("draws", draws).items()}
     real = [] if data is None else [_points("data", data, 2, 3)]
@@ -150,6 +196,20 @@ def images(pixels: ArrayLike, *, columns: Count | None = None, ax: Axes | None =
             `(n, side * side)` for flattened square images.
         columns: The number of images in a row. The default makes the grid about square.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that it drew on.
+
+    Raises:
+        ValueError: If `columns` is below 1, or `pixels` has none of these shapes.
+
+    Example:
+        ```python
+        import jax.random as jr
+        from eqgames import plots
+
+        plots.images(jr.uniform(jr.key(0), (12, 8, 8)), columns=6)
+        ```
     """
     array = _array("pixels", pixels)
     given = array.shape

@@ -42,6 +42,23 @@ def trajectories(
         coordinates: A function from a profile to two numbers. The default takes a profile that is
             two numbers, or in a 2×2 game each player's probability of their first action.
         ax: The axes to draw on, such as those of `vector_field`.
+
+    Returns:
+        The axes that it drew on.
+
+    Raises:
+        ValueError: If `"profile"` was not recorded, or it has no default coordinates and none are
+            given.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr, optax
+        from eqgames import plots
+
+        solver = eqg.Discrete(eqg.get_dynamics("SG"), optax.sgd(0.1))
+        run = eqg.solve(eqg.saddle(), solver, key=jr.key(0), steps=200, metrics=["profile"])
+        plots.trajectories(run)
+        ```
     """
     named = by_name("solutions", solutions)
     paths = {name: _paths(solution, coordinates or _plane) for name, solution in named.items()}
@@ -62,6 +79,22 @@ def discrete_and_flow(
         comparison: What `compare_with_flow` gives.
         coordinates: As in `trajectories`.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that it drew on.
+
+    Raises:
+        ValueError: If the profile has no default coordinates, and none are given.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr, optax
+        from eqgames import plots
+
+        solver = eqg.Discrete(eqg.get_dynamics("SG"), optax.sgd(0.1))
+        both = eqg.compare_with_flow(eqg.saddle(), solver, key=jr.key(0), steps=100)
+        plots.discrete_and_flow(both)
+        ```
     """
     runs = {"flow": comparison.flow, "discrete": comparison.discrete}
     paths = {name: _paths(solution, coordinates or _plane) for name, solution in runs.items()}
@@ -88,6 +121,22 @@ def simplex(
         player: Whose mixed strategy to draw.
         action_names: The corners' names, such as `game.action_names[player]`.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that it drew on.
+
+    Raises:
+        ValueError: If `"profile"` was not recorded, or the player does not mix three actions.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr, optax
+        from eqgames import plots
+
+        solver = eqg.Discrete(eqg.get_dynamics("SG"), optax.sgd(0.1))
+        run = eqg.solve(eqg.shapley(), solver, key=jr.key(0), steps=200, metrics=["profile"])
+        plots.simplex(run)
+        ```
     """
     corners = labels("action_names", action_names, 3, "action ")
 
@@ -133,6 +182,20 @@ def vector_field(
             already; on empty axes, `(-2, 2)`; for probabilities, `(0, 1)`.
         key: For a stochastic game or a random responder; a fixed key if None.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that it drew on.
+
+    Raises:
+        ValueError: If the game is neither of these, or `limits` is no range.
+
+    Example:
+        ```python
+        import eqgames as eqg
+        from eqgames import plots
+
+        plots.vector_field(eqg.saddle(), eqg.Extragradient(gamma=0.5))
+        ```
     """
     check_game(game)
     key = jr.key(0) if key is None else key

@@ -35,6 +35,22 @@ def bids(
         signals: Where to draw them; by default over the prior's range. A policy of your own needs
             them.
         ax: The axes to draw on.
+
+    Returns:
+        The axes that it drew on.
+
+    Raises:
+        ValueError: If signals or actions are not numbers.
+
+    Example:
+        ```python
+        import eqgames as eqg
+        from eqgames import plots
+
+        game = eqg.first_price()
+        policy, _ = game.profile([lambda value: value**2] * 2)
+        plots.bids(policy, exact=game.exact_bids)
+        ```
     """
     named = by_name("policies", policies)
     places = {name: _signals(policy, signals) for name, policy in named.items()}

@@ -43,6 +43,20 @@ def style(name: str) -> dict[str, Any]:
 
     Each of the paper's abbreviations has its own. Any other name has one that follows from its
     spelling, and which a plot changes only to tell it from another name there.
+
+    Args:
+        name: A method's abbreviation, or any other name.
+
+    Returns:
+        The keywords, in a dict.
+
+    Example:
+        ```python
+        import matplotlib.pyplot as plt
+        from eqgames import plots
+
+        plt.plot([1, 0.1, 0.01], label="BRE", **plots.style("BRE"))
+        ```
     """
     return styles([name])[name]
 

@@ -59,6 +59,10 @@ class AdaptiveEnsembleResponder(AbstractResponder):
         restarts: Whether idle members start again.
         patience: The solver's steps between reviews. A member should learn a response in that many.
 
+    Raises:
+        ValueError: If `size` or `patience` is below 1; `capacity` is below `size`; or `growth` is
+            none of the choices.
+
     Example:
         ```python
         import eqgames as eqg, optax

@@ -27,6 +27,17 @@ class AscentResponder(AbstractResponder):
         steps: The ascent steps for each step of the profile.
         alpha: $\alpha$. The ascent has one maximum if it exceeds each utility's upward curvature
             in the player's own strategy.
+
+    Raises:
+        ValueError: If `gamma` or `alpha` is negative; or `steps` is below 1.
+
+    Example:
+        ```python
+        import eqgames as eqg, optax
+
+        method = eqg.ExploitabilityDescent(eqg.AscentResponder(steps=20))
+        solver = eqg.Discrete(method, optax.adam(1e-3))
+        ```
     """
 
     gamma: Scalar

@@ -33,6 +33,18 @@ class EnsembleResponder(AbstractResponder):
             trains the best alone; `"softmax"` gives $w = \mathrm{softmax}(u / T)$.
         start: `"copies"` of the first profile, or `"random"` draws from the game.
         temperature: $T$, in units of utility.
+
+    Raises:
+        ValueError: If `size` is below 1; `weighting` or `start` is none of the choices; or
+            `temperature` is not positive.
+
+    Example:
+        ```python
+        import eqgames as eqg, optax
+
+        method = eqg.ExploitabilityDescent(eqg.EnsembleResponder(size=16, start="random"))
+        solver = eqg.Discrete(method, optax.adam(1e-3))
+        ```
     """
 
     size: int | tuple[int, ...] = eqx.field(static=True)

@@ -10,6 +10,14 @@ class ExactResponder(AbstractResponder):
     r"""The game's own best responses, $y = \arg\max_y \phi(x, y)$, which gives ED.
 
     Lockhart et al. (2019). Refused on a game that has none.
+
+    Example:
+        ```python
+        import eqgames as eqg, optax
+
+        method = eqg.ExploitabilityDescent(eqg.ExactResponder())
+        solver = eqg.Discrete(method, optax.adam(1e-3))
+        ```
     """
 
     def respond(self, game: AbstractGame, profile: Profile, learned: Tree, key: Key) -> Profile:

@@ -61,6 +61,17 @@ class FunctionResponder(AbstractResponder):
             function `(size, key) -> module`, so that each trial draws its own. The default is the
             paper's: one hidden layer, tanh, He initialisation.
         hidden: The width of the default network.
+
+    Raises:
+        ValueError: If `hidden` is below 1.
+
+    Example:
+        ```python
+        import eqgames as eqg, optax
+
+        method = eqg.ExploitabilityDescent(eqg.FunctionResponder(hidden=64))
+        solver = eqg.Discrete(method, optax.adam(1e-3))
+        ```
     """
 
     network: Callable[..., Any] | None

@@ -18,6 +18,17 @@ class GradientResponder(AbstractResponder):
 
     Args:
         gamma: The size of the step, $\gamma$.
+
+    Raises:
+        ValueError: If `gamma` is negative.
+
+    Example:
+        ```python
+        import eqgames as eqg, optax
+
+        method = eqg.ExploitabilityDescent(eqg.GradientResponder(gamma=0.5))
+        solver = eqg.Discrete(method, optax.adam(1e-3))
+        ```
     """
 
     gamma: Scalar

@@ -23,6 +23,13 @@ def use_cache(folder: str | os.PathLike) -> None:
 
     Raises:
         OSError: If the folder cannot be made.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        eqg.use_cache("compiled")
+        ```
     """
     path = Path(folder).expanduser().absolute()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -34,6 +34,16 @@ class SolveInterrupted(KeyboardInterrupt):
 
     Attributes:
         solution: The work done until then, with its gap measured. Pass it as `init` to go on.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        try:
+            solution = eqg.solve(eqg.shapley(), key=jr.key(0), progress=True)
+        except eqg.SolveInterrupted as interruption:
+            solution = interruption.solution
+        ```
     """
 
     def __init__(self, solution: Solution) -> None:

@@ -199,6 +199,12 @@ def default_solver(game: AbstractGame) -> AbstractSolver:
 
     Once you pass a solver to `solve`, the steps and the tolerance are yours to choose too.
 
+    Args:
+        game: The game.
+
+    Returns:
+        A composition of public solvers.
+
     Example:
         ```python
         import eqgames as eqg

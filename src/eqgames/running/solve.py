@@ -102,7 +102,13 @@ def solve(
             `solver`, takes the equilibrium's conditions, and gives NaN where they give no
             derivative. `"steps"`, the default with one, takes the steps.
 
+    Returns:
+        The `profile`, its measured `gap`, the `result` and the `history`. With `trials=n` every
+        array has a leading axis of length `n`. A miss is a `result`, not an error.
+
     Raises:
+        ValueError: If the arguments do not fit each other, as when the solver cannot run on this
+            game.
         SolveInterrupted: On Ctrl-C, if `progress` or `checkpoint` is set. It holds the solution.
         SolutionFileError: If `checkpoint` is damaged or from another run.
 

@@ -14,7 +14,26 @@ from eqgames.games.base import AbstractGame
 
 
 class Step(eqx.Module):
-    """What one step of a solver gives."""
+    """What one step of a solver gives.
+
+    Args:
+        profile: The next iterate.
+        state: The solver's next state, with the structure, shapes and dtypes of the last.
+        elapsed: The time that the step covers.
+        result: 0 to go on, or a `Result` or a code of your own to end the trial.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        class Rest(eqg.AbstractSolver):
+            def init(self, game, profile, key):
+                return None
+
+            def step(self, game, profile, state, index, key):
+                return eqg.Step(profile, state, elapsed=1.0, result=0)
+        ```
+    """
 
     profile: Profile
     """The next iterate."""
@@ -100,6 +119,13 @@ class KeptAfterFailure(eqx.Module):
 
     An ended trial is still stepped beside the others, from its last good state. A solver whose
     failures are slow notes them here, so as not to fail slowly again at every step.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.numpy as jnp
+
+        state = {"momentum": jnp.zeros(3), "has_failed": eqg.KeptAfterFailure(jnp.array(False))}
+        ```
     """
 
     value: Tree

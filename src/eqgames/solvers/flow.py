@@ -90,6 +90,12 @@ def ode_term(
         key: Draws the other variables, and the one sample of a stochastic game that the field
             uses at all times.
 
+    Returns:
+        The `diffrax.ODETerm`, and its initial value.
+
+    Raises:
+        ValueError: If `profile` does not fit the game.
+
     Example:
         ```python
         import diffrax, eqgames as eqg, jax.random as jr

@@ -27,7 +27,20 @@ _DAMAGE = (
 
 
 class SolutionFileError(ValueError):
-    """A file that is damaged, holds no solution, or belongs to another run. It is left as it is."""
+    """A file that is damaged, holds no solution, or belongs to another run. It is left as it is.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        with open("notes.npz", "w") as file:
+            file.write("No solution.")
+        try:
+            eqg.load_solution("notes.npz")
+        except eqg.SolutionFileError as error:
+            print(error)
+        ```
+    """
 
 
 def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:

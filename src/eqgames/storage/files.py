@@ -36,6 +36,14 @@ def save_solution(solution: Solution, path: str | os.PathLike) -> None:
     The file is replaced in one move, so it is never half written. It holds no pickle, and every
     later release of eqgames opens it.
 
+    Args:
+        solution: What `solve` gave, with or without trials.
+        path: The file, which is replaced if it exists.
+
+    Raises:
+        ValueError: If `solution` is traced.
+        OSError: If the file cannot be written.
+
     Example:
         ```python
         import eqgames as eqg, jax.random as jr
@@ -79,9 +87,21 @@ def load_solution(path: str | os.PathLike, game: AbstractGame | None = None) -> 
             and `solve(game, solver, init=solution)` goes on from the solution. Without it, a
             strategy is its arrays, in dicts by field name: `profile[0]["logits"]`.
 
+    Returns:
+        The solution as it was saved, with any trials axis.
+
     Raises:
         SolutionFileError: If the file is damaged, or its profile does not fit `game`.
         OSError: If the file cannot be opened.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        solution = eqg.solve(eqg.shapley(), key=jr.key(0))
+        eqg.save_solution(solution, "shapley.npz")
+        print(eqg.load_solution("shapley.npz", eqg.shapley()))
+        ```
     """
     source = Path(path).expanduser()
     header, arrays = read_archive(source)

@@ -44,6 +44,14 @@ class History(eqx.Module):
 
     Arrays have an axis of records, after the trials axis if there is one. A trial that has ended
     repeats its last record.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        solution = eqg.solve(eqg.shapley(), key=jr.key(0))
+        print(solution.history.steps, solution.history["exploitability"])
+        ```
     """
 
     steps: Int[Array, "*records"]
@@ -68,7 +76,17 @@ class History(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """The outcome of `solve`. With `trials=n`, every array has a leading axis of length n."""
+    """The outcome of `solve`. With `trials=n`, every array has a leading axis of length n.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        solution = eqg.solve(eqg.shapley(), key=jr.key(0))
+        print(solution)
+        print(solution.profile[0].probs, solution.exploitability)
+        ```
+    """
 
     profile: Profile
     """The solver's answer. How near it is to an equilibrium is what `gap` says."""

@@ -26,6 +26,14 @@ class Cells(Particles):
     With probability `probs[k]` it plays uniformly within the box of size `widths[k]` around
     `positions[k]`, projected into the space. A cell of no width is an atom. `solve` answers with
     cells where a payoff jumps. Their `cdf` and `quantile` are exact.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        bids, _ = eqg.solve(eqg.all_pay(), key=jr.key(0)).profile
+        print(bids.quantile([0.25, 0.5, 0.75]))
+        ```
     """
 
     widths: Array

@@ -129,7 +129,16 @@ def _ladder(strategy: AbstractContinuousStrategy, method: str) -> tuple[Array, A
 
 
 class Point(AbstractContinuousStrategy):
-    """A pure strategy. Projection keeps it feasible, so it can rest exactly on the boundary."""
+    """A pure strategy. Projection keeps it feasible, so it can rest exactly on the boundary.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        firm, _ = eqg.cournot().profile([0.3, 0.3])
+        print(firm.action)
+        ```
+    """
 
     action: Array
     """The action played."""
@@ -154,7 +163,16 @@ class Point(AbstractContinuousStrategy):
 
 
 class Particles(AbstractContinuousStrategy):
-    """A mixed strategy that plays `positions[k]` with probability `probs[k]`. Both are trained."""
+    """A mixed strategy that plays `positions[k]` with probability `probs[k]`. Both are trained.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        bids, _ = eqg.all_pay().profile([[0.0, 0.5], 0.3], [[0.4, 0.6], None])
+        print(bids.mean(), bids.sample(jr.key(0), 5))
+        ```
+    """
 
     positions: Array
     """One action for each particle."""
@@ -205,6 +223,14 @@ class ImplicitDensity(AbstractContinuousStrategy):
     Attributes:
         hidden_weight: Of shape `(noise, hidden)`; `hidden_bias` is added to its product.
         output_weight: Of shape `(hidden, size of an action)`; likewise `output_bias`.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        density, _ = eqg.glicksberg_gross().init(jr.key(0))
+        print(density.sample(jr.key(1), 5), density.cdf(0.5))
+        ```
     """
 
     hidden_weight: Float[Array, "*batch noise hidden"]

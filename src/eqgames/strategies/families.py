@@ -31,6 +31,16 @@ class ParticleFamily(eqx.Module):
 
     Args:
         size: The number of particles, and so the most actions that the player can mix.
+
+    Raises:
+        ValueError: If `size` is below 1.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.glicksberg_gross(strategy=eqg.ParticleFamily(128))
+        ```
     """
 
     size: int = eqx.field(static=True)
@@ -50,6 +60,16 @@ class DensityFamily(eqx.Module):
     Args:
         hidden: The width of the hidden layer.
         noise: The dimension of the noise; by default that of an action.
+
+    Raises:
+        ValueError: If `hidden` or `noise` is below 1.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.glicksberg_gross(strategy=eqg.DensityFamily(hidden=64, noise=2))
+        ```
     """
 
     hidden: int = eqx.field(static=True)

@@ -115,7 +115,21 @@ class AbstractFiniteStrategy(AbstractStrategy):
 
 
 class Mixed(AbstractFiniteStrategy):
-    """A distribution over a player's actions: `probs = softmax(logits)`."""
+    """A distribution over a player's actions: `probs = softmax(logits)`.
+
+    Args:
+        logits: Of shape `(actions,)`, after any leading axes.
+
+    Raises:
+        ValueError: If `logits` is a scalar, or is not finite.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        print(eqg.Mixed([0.0, 0.0, 1.0]).probs)
+        ```
+    """
 
     logits: Float[Array, "*batch actions"]
     """What is trained."""
@@ -154,6 +168,14 @@ class Behavioral(AbstractFiniteStrategy):
 
     Rows are padded to the widest information set. Get one from the game's `init` or `uniform`,
     and change it with `with_probs`.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        first, _ = eqg.kuhn_poker().uniform()
+        always_bet = first.with_probs([[0, 1]] * 6)
+        ```
     """
 
     logits: Float[Array, "*batch infosets width"]

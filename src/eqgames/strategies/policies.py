@@ -65,6 +65,14 @@ class TablePolicy(_PolicyWithKnots):
 
     Each signal has a row of equally likely actions, so the policy can mix. Where actions are
     numbers, the row is interpolated too, and so describes a density.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        policy, _ = eqg.first_price().profile([lambda value: value / 2] * 2)
+        print(policy.act([0.2, 0.8], jr.key(0)))
+        ```
     """
 
     actions: Array
@@ -136,6 +144,14 @@ class NetworkPolicy(_PolicyWithKnots):
     """A network from the signal and a random level to an action, squashed into the space.
 
     It has one hidden layer of 32 units with tanh. The level's weights start at 0.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        policy, _ = eqg.first_price(strategy="network").init(jr.key(0))
+        print(policy.act([0.2, 0.8], jr.key(1)))
+        ```
     """
 
     hidden_weight: Array

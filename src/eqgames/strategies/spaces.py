@@ -94,6 +94,9 @@ class Box(AbstractSpace):
         low: A number or an array; `-inf` for no lower bound.
         high: Likewise, with `inf`. An action has the shape that the two broadcast to.
 
+    Raises:
+        ValueError: If `low` exceeds `high`, or their shapes do not broadcast.
+
     Example:
         ```python
         import eqgames as eqg, numpy as np
@@ -183,6 +186,17 @@ class Simplex(AbstractSpace):
     Args:
         parts: The length of an action.
         total: What its entries sum to.
+
+    Raises:
+        ValueError: If `parts` is below 1, or `total` is not positive.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.numpy as jnp
+
+        budget = eqg.Simplex(3, total=10)
+        print(budget.project(jnp.array([8.0, 8.0, -1.0])))
+        ```
     """
 
     parts: int = eqx.field(static=True)

@@ -29,7 +29,18 @@ _ROUNDS = 1 / np.array([256, 256, 256, 64, 16, 2, 2])
 
 
 class InterimRegrets(eqx.Module):
-    """One player's estimated regret, signal by signal. Noise can make an entry negative."""
+    """One player's estimated regret, signal by signal. Noise can make an entry negative.
+
+    Example:
+        ```python
+        import eqgames as eqg, jax.random as jr
+
+        game = eqg.second_price()
+        timid = game.profile([lambda value: value / 2] * 2)
+        first, _ = eqg.InterimEstimator(draws=2**14).by_signal(game, timid, jr.key(0))
+        print(first.probs @ first.regrets)  # The mean over signals.
+        ```
+    """
 
     signals: Array
     """A grid. Each entry stands for the signals up to its neighbours."""
@@ -59,6 +70,9 @@ class InterimEstimator(AbstractEstimator):
 
     Args:
         draws: The size of the two samples together. Memory does not grow with it.
+
+    Raises:
+        ValueError: If `draws` is below 1.
 
     Example:
         ```python

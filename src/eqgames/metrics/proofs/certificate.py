@@ -16,6 +16,15 @@ class Certificate(Gap):
     """What `certify` returns. Arrays may have a trials axis.
 
     The `regrets` are proven lower bounds, unless there is a `reason`: then they may be estimates.
+
+    Example:
+        ```python
+        import eqgames as eqg
+
+        game = eqg.cournot()
+        proof = eqg.certify(game, game.profile([0.1, 0.3]))
+        print(proof.regrets, proof.upper_bounds, proof.deviations[0].action)
+        ```
     """
 
     _upper_bounds: Float[Array, "*batch players"]

@@ -45,6 +45,9 @@ def certify(
         A `Gap` whose `regrets` are lower bounds and whose `upper_bounds` are proven, with the best
         `deviations` found, and the `reason` if an upper bound is infinite.
 
+    Raises:
+        ValueError: If `budget` is below 1, or `profile` does not fit the game.
+
     Example:
         ```python
         import eqgames as eqg

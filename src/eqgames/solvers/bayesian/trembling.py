@@ -63,6 +63,9 @@ class TremblingAscent(AbstractSolver):
         steps: After how many it stops. Each has 20 updates of 8,192 draws. With 0 it only takes
             the mean actions and smooths them.
 
+    Raises:
+        ValueError: If `steps` is negative.
+
     Example:
         ```python
         import eqgames as eqg

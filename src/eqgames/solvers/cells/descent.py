@@ -62,6 +62,9 @@ class CellDescent(AbstractSolver):
         cells: How many each player has, a power of 2. The default is 128 for two players who
             choose numbers, 64 for more, and 256 where actions are vectors.
 
+    Raises:
+        ValueError: If `cells` is not a power of 2.
+
     Example:
         ```python
         import eqgames as eqg

@@ -27,6 +27,9 @@ class Priced(AbstractSolver):
         solver: Any solver.
         penalty: As in `PricedGame`.
 
+    Raises:
+        ValueError: If `penalty` is negative.
+
     Example:
         ```python
         import eqgames as eqg, jax.random as jr, optax

@@ -50,6 +50,9 @@ class RegretMatching(AbstractSolver):
         optimism: $\alpha$, how far the latest regrets are expected to recur. CFR⁺ has 0.
         recency: Step $t$ has a weight of about $t$ to this power in the average. CFR⁺ has 1.
 
+    Raises:
+        ValueError: If `optimism` or `recency` is negative.
+
     Example:
         ```python
         import eqgames as eqg, jax.random as jr

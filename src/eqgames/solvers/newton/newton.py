@@ -60,6 +60,9 @@ class Newton(AbstractSolver):
         atoms: With particles, twins are merged into at most this many atoms a player, whose
             places and weights are solved for. With 1 it seeks a pure equilibrium.
 
+    Raises:
+        ValueError: If `atoms` is below 1.
+
     Example:
         ```python
         import eqgames as eqg, jax.random as jr

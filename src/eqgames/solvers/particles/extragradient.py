@@ -56,6 +56,9 @@ class ParticleExtragradient(AbstractSolver):
     Args:
         search_every: The steps between searches. The tolerance is tested at every fifth.
 
+    Raises:
+        ValueError: If `search_every` is below 1.
+
     Example:
         ```python
         import eqgames as eqg

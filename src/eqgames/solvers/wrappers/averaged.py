@@ -41,6 +41,9 @@ class Averaged(AbstractWrapper):
         power: $p$, which weighs step $k$ about as $k^p$: 0 is the plain mean, and 1 is exactly
             linear weighting.
 
+    Raises:
+        ValueError: If `after` or `power` is negative.
+
     Example:
         ```python
         import eqgames as eqg, optax

@@ -45,6 +45,9 @@ class BestSoFar(AbstractWrapper):
         every: The steps between comparisons. The default is 1, unless exploitability has to be
             searched for; then it is the solver's interval between tests of a tolerance.
 
+    Raises:
+        ValueError: If `metric` is none of the choices, or `every` is below 1.
+
     Example:
         ```python
         import eqgames as eqg, optax

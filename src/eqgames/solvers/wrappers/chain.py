@@ -32,6 +32,9 @@ class Chain(AbstractSolver):
         second: The solver for all later steps.
         after: How many steps `first` takes.
 
+    Raises:
+        ValueError: If `after` is negative.
+
     Example:
         ```python
         import eqgames as eqg, optax

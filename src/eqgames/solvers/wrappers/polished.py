@@ -54,6 +54,9 @@ class Polished(AbstractWrapper):
         steps: The most steps of a polisher in one try.
         estimator: What measures the answers, if not the estimator of the game's kind.
 
+    Raises:
+        ValueError: If `every` or `steps` is below 1.
+
     Example:
         ```python
         import eqgames as eqg
