@@ -2,16 +2,28 @@ site_name: eqgames
 site_description: Nash equilibria of continuous games, in JAX
 strict: true
 exclude_docs: |
-  *.py
+  /downloads.py
+  /execute.py
+  /mathml.py
   *.pyc
-hooks: [docs/mathml.py]
+hooks: [docs/mathml.py, docs/downloads.py, docs/execute.py]
 extra_css: [style.css]
 
 theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer, search.highlight]
-  palette: { primary: blue grey, accent: blue }
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      primary: blue grey
+      accent: blue
+      toggle: { icon: material/weather-night, name: Switch to dark }
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      primary: blue grey
+      accent: blue
+      toggle: { icon: material/weather-sunny, name: Switch to light }
 
 validation:
   omitted_files: warn
@@ -20,6 +32,7 @@ validation:
 markdown_extensions:
   - admonition
   - attr_list
+  - md_in_html
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.details
   - pymdownx.highlight
@@ -29,6 +42,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - markdown-exec: { languages: [python, sh] }
   - mkdocstrings:
       custom_templates: docs/templates
       handlers:
@@ -49,27 +63,39 @@ plugins:
 
 nav:
   - Home: index.md
-  - Guide:
-      - Quick start: quick-start.md
-      - Your own game: own-game.md
-      - The default solver: default-solver.md
-      - Verdicts, fines and rounding: verdicts.md
-      - Choosing a method: methods.md
-      - Running a solver: solving.md
-      - Continuous and discrete time: continuous-time.md
-      - Composing solvers: composing.md
-      - Parts of your own: extending.md
+  - Learn:
+      - Tutorial: tutorial.md
+      - Choosing a game and a solver: choosing.md
+      - When it does not converge: troubleshooting.md
+      - Glossary: glossary.md
+  - Examples:
+      - A price war: examples/price-war.md
+      - An auction: examples/auction.md
+      - A toll: examples/toll.md
+      - Your method against sixteen: examples/own-method.md
+      - A flow against its steps: examples/flow.md
+      - A GAN: examples/gan.md
+  - Games:
+      - Tables, trees and functions: own-game.md
+      - Files and OpenSpiel: files.md
       - Continuous actions: continuous-actions.md
       - Games with jumps: jumps.md
       - Auctions and private information: auctions.md
       - Shared constraints: constraints.md
-      - Derivatives: derivatives.md
-      - Proving the gap: proofs.md
       - GANs: gans.md
       - Black-box games: black-box.md
-      - Files and OpenSpiel: files.md
-      - Comparing and plotting: comparing.md
+  - Solving:
+      - Running a solver: solving.md
+      - The default solver: default-solver.md
+      - Verdicts, fines and rounding: verdicts.md
+      - Proving the gap: proofs.md
+      - Derivatives: derivatives.md
       - Command line: command-line.md
+  - Methods:
+      - The methods: methods.md
+      - Continuous and discrete time: continuous-time.md
+      - Comparing and plotting: comparing.md
+      - Composing and extending: extending.md
   - Speed and scale:
       - Speed: speed.md
       - Many devices: devices.md

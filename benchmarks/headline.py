@@ -1,34 +1,33 @@
-"""Draw the figure on the front page."""
+"""Draw the figure on the front page: the README's two plots, side by side."""
 
 import jax.random as jr
 import matplotlib.pyplot as plt
-import optax
+import numpy as np
 
 import eqgames as eqg
 from benchmarks.harness import RESULTS
 from eqgames import plots
 
 
+def payoff(bids):
+    a, b = bids
+    wins = (a > b) + 0.5 * (a == b)
+    return wins - a, 0.6 * (1 - wins) - b
+
+
+def pixels(figure, width):
+    figure.set(size_inches=(width, 3.2), dpi=110)
+    figure.canvas.draw()
+    return np.asarray(figure.canvas.buffer_rgba())
+
+
 def main():
-    game = eqg.shapley()
-    solutions = {
-        name: eqg.solve(
-            game,
-            eqg.Discrete(eqg.get_dynamics(name), optax.adam(1e-3)),
-            key=jr.key(0),
-            steps=50_000,
-            trials=16,
-            metrics=["exploitability", "profile"],
-            record_every=100,
-        )
-        for name in ["SG", "BRE"]
-    }
-    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
-    first = {name: solution.trial(0) for name, solution in solutions.items()}
-    plots.simplex(first, action_names=game.action_names[0], ax=left)
-    plots.convergence(solutions, ax=right)
-    figure.suptitle("Shapley's game: simultaneous gradients (SG) cycle, ApproxED (BRE) converges")
-    figure.savefig(RESULTS.parents[1] / "docs" / "figures" / "headline.png", dpi=110)
+    auction = eqg.solve(eqg.ContinuousGame(payoff, [eqg.Box(0, 1)] * 2), key=jr.key(0))
+    race = eqg.compare(eqg.shapley(), ["SG", "BRF", "BRE"], key=jr.key(0), steps=50_000)
+    ax = plots.convergence(race)
+    ax.set_title("Shapley's game: ApproxED against SG")
+    both = np.hstack([pixels(plots.solution(auction), 7), pixels(ax.figure, 4)])
+    plt.imsave(RESULTS.parents[1] / "docs" / "figures" / "headline.png", both)
 
 
 if __name__ == "__main__":
