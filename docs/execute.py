@@ -48,7 +48,7 @@ def on_page_markdown(markdown, page, **_):
 
     def executed(match):
         return (
-            f'```{match[1]} {run} source="material-block" result="text"\n{match[2]}```\n\n'
+            f'```{match[1]} {run} source="block" result="text"\n{match[2]}```\n\n'
             f'```python {run} html="1"\n{SHOW_FIGURES}\n```'
         )
 

@@ -141,17 +141,20 @@ def verdict(tests, steps):
     elif answers == {"no"}:
         text = "**does not hold**"
     elif "yes" in answers:
-        passed = [cell for cell, finding in tests.items() if finding.answer == "yes"]
-        text = f"**holds under a condition**: {_condition(passed)}"
+        text = "**holds under a condition**"
     else:
         text = "not shown"
     return text if steps >= LONG_ENOUGH else f"*provisional*: {text.replace('**', '')}"
 
 
-def _condition(passed):
+def condition(tests):
+    """The methods and optimisers for which the claim holds, if it holds for only some."""
+    passed = [cell for cell, finding in tests.items() if finding.answer == "yes"]
+    if len(passed) in (0, len(tests)):
+        return ""
     under = {ours: [o for method, o in passed if method == ours] for ours in OURS}
     if under["BRF"] == under["BRE"]:
-        return f"with {under['BRF'][0]}"
+        return f"both with {under['BRF'][0]}"
     return "; ".join(
         f"{ours} with {' or '.join(optimizers)}" for ours, optimizers in under.items() if optimizers
     )

@@ -45,6 +45,7 @@ def write_report(size, runs, results, pictures, each=map):
     drawn = dict(zip(finished, captions, strict=True))
     pages = {
         "claims.md": tables.claims_page(finished),
+        "tests.md": tables.tests_page(finished),
         "rules.md": claims.RULES,
         "games.md": tables.games_page(finished, drawn),
         "setup.md": tables.setup_page(size, finished),

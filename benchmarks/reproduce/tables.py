@@ -15,18 +15,28 @@ def _table(header, rows):
 
 
 def claims_page(finished):
-    tests = [(ours, optimizer) for ours in OURS for optimizer in OPTIMIZERS]
-    header = ["Game", "BRF and BRE…", "Steps", "Verdict", *(", ".join(test) for test in tests)]
     rows = []
     for game, title in TITLES.items():
         if game not in finished:
-            rows.append([title, claims.CLAIMS[game], "", "not run", *[""] * len(tests)])
+            rows.append([title, claims.CLAIMS[game], "not run", ""])
             continue
         experiment = finished[game].experiment
         found = claims.findings(game, finished[game].comparisons)
         verdict = claims.verdict(found, experiment.steps)
-        link, steps = f"[{experiment.title}](#game-{game})", f"{experiment.steps:,}"
-        rows.append([link, claims.CLAIMS[game], steps, verdict, *(found[t] for t in tests)])
+        condition = "" if verdict == claims.TOO_SHORT else claims.condition(found)
+        rows.append(
+            [f"[{experiment.title}](#game-{game})", claims.CLAIMS[game], verdict, condition]
+        )
+    return _table(["Game", "The claim: BRF and BRE…", "Verdict", "Condition"], rows)
+
+
+def tests_page(finished):
+    tests = [(ours, optimizer) for ours in OURS for optimizer in OPTIMIZERS]
+    rows = []
+    for game, run in finished.items():
+        found, size = claims.findings(game, run.comparisons), run.experiment
+        rows.append([size.title, f"{size.steps:,}", size.trials, *(found[test] for test in tests)])
+    header = ["Game", "Steps", "Trials", *(", ".join(test) for test in tests)]
     return _table(header, rows) + _sla_section(finished)
 
 

@@ -9,7 +9,7 @@ from benchmarks.reproduce.claims import ALONE, BEST, FASTEST, Finding
 from benchmarks.reproduce.settings import BASELINES
 from eqgames.comparison.performance import refused
 
-UNDER = "**holds under a condition**: "
+UNDER = "**holds under a condition**"
 TRIALS = np.array([[1.0], [1.01], [0.99], [1.02]])
 
 
@@ -73,18 +73,18 @@ def test_a_short_run_with_no_progress_is_not_judged():
 
 
 @pytest.mark.parametrize(
-    ("answers", "steps", "expected"),
+    ("answers", "steps", "verdict", "condition"),
     [
-        ("yes yes yes yes", 50_000, "**holds**"),
-        ("yes yes yes yes", 20_000, "*provisional*: holds"),
-        ("no no no no", 2000, "too short to judge"),
-        ("no no no no", 50_000, "**does not hold**"),
-        ("no yes no yes", 50_000, f"{UNDER}with Adam"),
-        ("yes yes no yes", 50_000, f"{UNDER}BRF with SGD or Adam; BRE with Adam"),
-        ("no unresolved no no", 50_000, "not shown"),
+        ("yes yes yes yes", 50_000, "**holds**", ""),
+        ("yes yes yes yes", 20_000, "*provisional*: holds", ""),
+        ("no no no no", 2000, "too short to judge", ""),
+        ("no no no no", 50_000, "**does not hold**", ""),
+        ("no yes no yes", 50_000, UNDER, "both with Adam"),
+        ("yes yes no yes", 50_000, UNDER, "BRF with SGD or Adam; BRE with Adam"),
+        ("no unresolved no no", 50_000, "not shown", ""),
     ],
 )
-def test_verdicts(answers, steps, expected):
+def test_verdicts(answers, steps, verdict, condition):
     cells = [("BRF", "SGD"), ("BRF", "Adam"), ("BRE", "SGD"), ("BRE", "Adam")]
     tests = dict(zip(cells, map(Finding, answers.split()), strict=True))
-    assert claims.verdict(tests, steps) == expected
+    assert (claims.verdict(tests, steps), claims.condition(tests)) == (verdict, condition)
