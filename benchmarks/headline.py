@@ -26,6 +26,7 @@ def main():
     race = eqg.compare(eqg.shapley(), ["SG", "BRF", "BRE"], key=jr.key(0), steps=50_000)
     ax = plots.convergence(race)
     ax.set_title("Shapley's game: ApproxED against SG")
+    ax.legend(loc="center right", bbox_to_anchor=(1, 0.28), edgecolor="none")
     both = np.hstack([pixels(plots.solution(auction), 7), pixels(ax.figure, 4)])
     plt.imsave(RESULTS.parents[1] / "docs" / "figures" / "headline.png", both)
 

@@ -23,7 +23,9 @@ def examples(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", filter(examples, RUN_HERE), ids=lambda p: str(p.relative_to(ROOT)))
+@pytest.mark.parametrize(
+    "path", list(filter(examples, RUN_HERE)), ids=lambda p: str(p.relative_to(ROOT))
+)
 def test_examples_run(path, tmp_path, monkeypatch, float32):
     monkeypatch.chdir(tmp_path)
     # The real one would redirect every later compilation of this process.

@@ -15,6 +15,7 @@ def measure(game, functions):
     return jax.jit(lambda profile: QUICK.measure(game, profile, KEY))(game.profile(functions))
 
 
+@pytest.mark.slow
 def test_the_gap_of_linear_bids_matches_its_closed_form():
     game = eqg.first_price()
     shares = np.array([1, 0.75, 0.5, 0.3])
@@ -50,6 +51,7 @@ def test_a_deviation_sees_its_own_signal_and_no_other():
     np.testing.assert_allclose(gap.regrets, [1 / 12, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sharp_peak_is_found_amid_indifference():
     """All bids below the informed bidder's highest break even, and one just above it gains."""
     game, _ = TUNED["One informed bidder"]()
@@ -64,6 +66,7 @@ def test_symmetric_players_with_unlike_strategies_get_no_verdict():
     assert not gap.informative
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "revenue"),
     [

@@ -25,6 +25,7 @@ def solved(tmp_path_factory):
     return game, eqg.solve(game, key=KEY, checkpoint=path), path
 
 
+@pytest.mark.slow
 def test_the_default_solver_finds_first_price_bids(solved):
     _, solution, _ = solved
     assert solution.result == eqg.Result.CONVERGED
@@ -63,6 +64,7 @@ def test_bids_are_drawn_over_the_exact_curve(solved):
         plots.bids(solution, ax=ax)
 
 
+@pytest.mark.slow
 def test_a_bidder_who_knows_nothing_mixes():
     """The informed one bids half the value, and the other is uniform on [0, 1/2]."""
     game, _ = TUNED["One informed bidder"]()
@@ -97,6 +99,7 @@ def line(space, key):
     return Line(jr.uniform(key, (2,)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "method"), [("table", "SG"), ("network", "BRE"), (line, "BRF"), (line, "SGA")]
 )
@@ -115,6 +118,7 @@ def test_a_flow_follows_its_closed_form():
     assert solution.profile[0].ends.mean() == pytest.approx((1 - np.exp(-1)) / 2, abs=0.01)
 
 
+@pytest.mark.slow
 def test_networks_learn_to_bid_across_the_jump_and_resume(tmp_path):
     game = eqg.first_price(strategy="network")
     optimizer = optax.adam(optax.cosine_decay_schedule(1e-2, 1000))

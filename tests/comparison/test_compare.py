@@ -93,6 +93,7 @@ def spread(game, profile, key):
     return profile[0] ** 2 + jr.uniform(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("game", "method", "metric", "exact"),
     [

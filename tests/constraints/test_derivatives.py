@@ -25,6 +25,7 @@ def heads(corner, **options):
     return solution.profile[0].probs[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transform", "expected"), [(jax.grad, -0.08), (jax.jacfwd, -0.08), (jax.hessian, 4 / 125)]
 )
@@ -42,6 +43,7 @@ def test_an_explicit_solver_gives_the_steps_unless_asked():
     close(jax.grad(heads)(2.0, **options, derivatives="implicit"), -0.08)
 
 
+@pytest.mark.slow
 def test_a_constraint_that_binds_one_that_does_not_and_the_kink_between():
     def solved(cap):
         game = eqg.ContinuousGame(
@@ -57,6 +59,7 @@ def test_a_constraint_that_binds_one_that_does_not_and_the_kink_between():
     close(found, [[0.5, -1], [0, 0], [np.nan, np.nan]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["point", "particles"])
 def test_cournot_inside_on_a_bound_and_where_a_firm_leaves(strategy):
     def quantities(cost):
@@ -70,6 +73,7 @@ def test_cournot_inside_on_a_bound_and_where_a_firm_leaves(strategy):
     close(found, [[-2 / 3, 1 / 3], [0, 0], [np.nan, np.nan]])
 
 
+@pytest.mark.slow
 def test_a_mixture_of_two_atoms():
     """The seeker stands at (1 + tilt) / 2, and the hider's mean must be there too."""
 
@@ -84,6 +88,7 @@ def test_a_mixture_of_two_atoms():
     close(jax.jacrev(means)(0.2), [0.5, 0.5], 1e-8)
 
 
+@pytest.mark.slow
 def test_a_plain_game_with_trials():
     def first(c):
         def utilities(x):
@@ -95,6 +100,7 @@ def test_a_plain_game_with_trials():
     close(jax.jacrev(first)(2.0), [4, 4])
 
 
+@pytest.mark.slow
 def test_random_trees_against_finite_differences():
     assert derivative_games.errors(derivative_games.trees, 6)[:, :2].max() < 1e-6
 
@@ -107,6 +113,7 @@ def test_a_run_that_has_not_converged_gives_nan():
     assert np.isnan(jax.grad(first)(0.0))
 
 
+@pytest.mark.slow
 def test_a_continuum_of_equilibria_gives_nan():
     def first(c):
         game = eqg.ContinuousGame(

@@ -15,6 +15,7 @@ GAME = eqg.ContinuousGame(targets, [eqg.Box(-2, 2)] * 2, constraints=total)
 NEAR = {"LOLA": 0.1, "BRE": 0.01}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", ["discrete", "continuous"])
 @pytest.mark.parametrize("name", [name for name in DYNAMICS if name != "ED"])
 def test_each_method_finds_the_variational_equilibrium(name, time):

@@ -56,6 +56,7 @@ def test_river_basin_in_float32(float32):
     assert_solves(eqg.river_basin(), [21.1448, 16.0279, 2.7260], [0.57436, 0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_weights_select_an_equilibrium_of_an_equality():
     """2 (1 - x) = p = 3 * 2 (1/2 - y) on x + y = 2."""
     game = eqg.ContinuousGame(
@@ -76,6 +77,7 @@ def test_a_constraint_that_is_not_convex():
     assert_solves(game, np.repeat([0.05 - step, 0.05 + step], 2), [(step - 0.05) / (2 * step)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 18, 28, 33, 39, 61, 101])
 def test_seeded_games_against_scipy(seed):
     """In most of them the others leave some player no room at all."""

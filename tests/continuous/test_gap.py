@@ -13,6 +13,7 @@ from tests.continuous.exact import glicksberg_gross
 KEY = jr.key(0)
 
 
+@pytest.mark.slow
 def test_sampled_estimate_is_within_its_error_of_a_zero_gap_and_of_a_large_one():
     game = eqg.glicksberg_gross(strategy=eqg.ParticleFamily(400))  # Too many to list jointly.
     levels = (np.arange(400) + 0.5) / 400
@@ -35,6 +36,7 @@ def test_sampled_estimate_is_within_its_error_of_a_zero_gap_and_of_a_large_one()
         assert abs(gap.exploitability - truth) <= 3 * gap.standard_error < truth / 2
 
 
+@pytest.mark.slow
 def test_standard_error_describes_the_scatter_for_a_density():
     game = ContinuousGame(
         lambda a: [-((a[0] - 3) ** 2)], [Box(-np.inf, np.inf)], strategy="density"

@@ -61,6 +61,7 @@ def test_jumps_are_told_from_the_trace(function, jumps):
     assert may_jump(function, jnp.ones(2)) == jumps
 
 
+@pytest.mark.slow
 def test_the_gap_of_cells_is_that_of_the_closed_form():
     game, stronger = eqg.all_pay([1, 0.6]), cells([0, 0.3], [0.3, 0.6], [0.5, 0.5])
     profile = stronger, cells(*WEAKER)
@@ -81,6 +82,7 @@ def test_the_search_finds_a_sliver_between_two_jumps():
     assert eqg.regrets(game, profile)[0] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_an_auction_is_solved_stored_and_resumed(float32, tmp_path):
     game = eqg.all_pay([1, 0.6])
     solution = eqg.solve(game, key=KEY)
@@ -97,12 +99,14 @@ def test_an_auction_is_solved_stored_and_resumed(float32, tmp_path):
     assert eqg.solve(game, key=KEY, init=loaded).result == eqg.Result.CONVERGED
 
 
+@pytest.mark.slow
 def test_a_game_with_no_equilibrium_does_not_converge(float32):
     solution = eqg.solve(eqg.sion_wolfe(), key=KEY, steps=8)  # Enough to reach rounding.
     assert solution.result != eqg.Result.CONVERGED and solution.gap.informative
     assert solution.exploitability >= 3 / 7 - 1 / 3
 
 
+@pytest.mark.slow
 def test_cells_work_under_jit_and_vmap(float32):
     def median_price(cost):
         solver = eqg.CellDescent(cells=32)

@@ -27,6 +27,7 @@ def actions_of(profile):
     return np.array([np.asarray(strategy.positions)[..., 0] for strategy in profile]).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("firms, stacked", [(12, False), (70, True)])
 def test_cournot_meets_its_closed_form(firms, stacked):
     game, exact = cournot(firms, stacked=stacked)
@@ -35,6 +36,7 @@ def test_cournot_meets_its_closed_form(firms, stacked):
     np.testing.assert_allclose(actions_of(solution.profile), exact, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("firms, stacked", [(3, True), (12, False), (70, True)])
 def test_each_regret_is_that_of_the_best_reply(firms, stacked):
     game, _ = cournot(firms, stacked=stacked, strategy="point")
@@ -44,6 +46,7 @@ def test_each_regret_is_that_of_the_best_reply(firms, stacked):
     np.testing.assert_allclose(gap.regrets, (1 + costs) * (reply - q) ** 2, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_unlike_spaces_and_a_payoff_with_a_pole():
     spaces = [eqg.Box(0.1, 2), eqg.Simplex(3), eqg.Box([0, 0], [1, 1])] * 3
     aim = np.array([0.7, 0.5, -0.2])
@@ -75,6 +78,7 @@ def test_a_stacked_payoff_gets_players_first_and_needs_one_shape():
         eqg.ContinuousGame(payoff, [square, eqg.Box(0, 1)], stacked=True)
 
 
+@pytest.mark.slow
 def test_a_try_is_stored_resumed_and_handed_on(tmp_path):
     game, exact = cournot(2)
     options = {"key": KEY, "trials": 2, "checkpoint": tmp_path / "run", "metrics": ["profile"]}
@@ -89,6 +93,7 @@ def test_a_try_is_stored_resumed_and_handed_on(tmp_path):
         np.testing.assert_allclose(actions_of(later.profile), [exact] * 2, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_where_players_must_mix_the_default_solver_takes_over():
     def hide_and_seek(actions):
         distance = (actions[0] - actions[1]) ** 2
@@ -111,6 +116,7 @@ def test_a_rivals_infinite_slope_leaves_a_players_gradient_alone():
     np.testing.assert_allclose([slope.action for slope in slopes], [-1] + [-2] * 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("returned", [tuple, jnp.stack])
 def test_a_rivals_infinite_slope_hides_no_hill(returned):
     hill = np.linspace(0.6, 0.9, 30)

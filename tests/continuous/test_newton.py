@@ -48,6 +48,7 @@ def means(solution):
     return np.ravel([strategy.mean() for strategy in solution.profile])
 
 
+@pytest.mark.slow
 def test_cournot_with_a_firm_priced_out():
     game = eqg.cournot([1, 2, 8], intercept=10, slope=2)
     tried, polished = (eqg.solve(game, key=KEY, steps=steps) for steps in (None, 100))
@@ -57,6 +58,7 @@ def test_cournot_with_a_firm_priced_out():
         np.testing.assert_allclose(means(solution), [10 / 6, 7 / 6, 0], rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_contest_with_a_guard_against_dividing_by_zero():
     def payoff(efforts):
         total = sum(efforts)
@@ -74,6 +76,7 @@ def test_stiff_quadratic_games_with_bounds():
         np.testing.assert_allclose(means(eqg.solve(game, key=KEY)), x, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "condition"), [(20, 1e4), (300, 30)])
 def test_a_plain_game_with_and_without_a_matrix(size, condition):
     payoff, x = quadratic(0, size, condition, bounded=False)
@@ -82,6 +85,7 @@ def test_a_plain_game_with_and_without_a_matrix(size, condition):
     np.testing.assert_allclose(np.concatenate(solution.profile), x, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_stationary_point_is_not_returned_as_an_equilibrium():
     def payoff(actions):
         x, y = actions
@@ -94,6 +98,7 @@ def test_a_stationary_point_is_not_returned_as_an_equilibrium():
     np.testing.assert_allclose(means(eqg.solve(game, key=KEY, init=start)), 1, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_glicksberg_gross_is_polished():
     solution = eqg.solve(eqg.glicksberg_gross(strategy="particles"), key=KEY)
     (xs, ps), (ys, qs) = jax.device_get([s.support() for s in solution.profile])
@@ -102,6 +107,7 @@ def test_glicksberg_gross_is_polished():
     assert gap < 1e-6 and solution.result == eqg.Result.CONVERGED
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_polished_answer_is_that_of_the_equilibrium():
     def output(cost):
         game = eqg.cournot(jnp.stack([cost, 0.1]))
@@ -110,6 +116,7 @@ def test_the_derivative_of_a_polished_answer_is_that_of_the_equilibrium():
     assert jax.grad(output)(0.2) == pytest.approx(-2 / 3, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_polishing_does_not_overlook_a_player_with_tiny_payoffs(float32):
     solution = eqg.solve(GAMES["inspection"](), key=KEY, trials=4, metrics=[])
     assert (solution.result == eqg.Result.CONVERGED).all()

@@ -41,6 +41,7 @@ def test_default_solver_reaches_tullock_s_closed_form(float32):
     np.testing.assert_allclose(spent, 10 * 2 / 9, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_default_solver_solves_glicksberg_gross(float32):
     game = eqg.glicksberg_gross(strategy="particles")
     solution = eqg.solve(game, key=KEY)

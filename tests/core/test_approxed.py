@@ -25,6 +25,7 @@ def field(game, responder, profile, learned):
     return eqx.filter_jit(dynamics.field)(game, eqg.Variables(profile, learned), KEY)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("game", "method"),
     [(eqg.kuhn_poker(2), "BRE"), (UNEVEN, "BRE"), (UNEVEN, "BRF"), (UNEVEN, "SG")],
@@ -49,6 +50,7 @@ WEIGHTINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weighting", "sizes"),
     [
@@ -144,6 +146,7 @@ def test_the_responder_may_have_its_own_optimiser():
     assert_close(step.state.learned[0], 1 + 0.5 * 2 * np.arange(10, 0, -1) / 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["BRE", "BRF"])
 def test_a_users_networks_are_strategies(method):
     inputs = jnp.linspace(-1, 1, 8)[:, None]

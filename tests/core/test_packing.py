@@ -21,6 +21,7 @@ def ring():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver, trials",
     [(eqg.Discrete(eqg.get_dynamics("BRE"), BY_LEAF), None), (eqg.LogitPath(), 2)],

@@ -59,6 +59,7 @@ def test_history_follows_the_closed_form_and_includes_both_ends():
         history["utilities"]
 
 
+@pytest.mark.slow
 def test_recording_progress_trials_and_resuming_do_not_change_the_answer(capsys):
     game, options = Chase(noise=1.0), {"key": KEY, "trials": 3}
     whole = eqg.solve(game, bre(), steps=300, record_every=1, **options)
@@ -98,6 +99,7 @@ def test_a_trial_that_goes_nan_keeps_its_last_finite_profile_and_spoils_no_other
     assert "last finite" in str(solution)
 
 
+@pytest.mark.slow
 def test_solve_under_jit_vmap_and_grad():
     def gap(payoffs, rate):
         solver = eqg.Discrete(eqg.get_dynamics("BRE"), optax.sgd(rate))

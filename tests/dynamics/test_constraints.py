@@ -27,6 +27,7 @@ def payoff(actions):
 GAME = eqg.ContinuousGame(payoff, [eqg.Box([0, 0], [1, 1]), eqg.Simplex(3)], strategy="point")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_boundary_equilibrium_is_a_rest_point_and_nearby_fields_are_feasible(name):
     velocity, code = field_at(METHODS[name], GAME, GAME.profile(REST), KEY)

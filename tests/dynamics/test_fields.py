@@ -12,6 +12,7 @@ SEEDS = range(20)
 ETA = np.array([0.01, 0.02, 0.03])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_GAMMA)
 def test_field_equals_dense_computation(name):
     for case in map(Dense, SEEDS):

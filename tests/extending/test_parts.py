@@ -38,6 +38,7 @@ def everywhere(game, solver, tmp_path, steps, **options):
     return solution
 
 
+@pytest.mark.slow
 def test_a_disc(tmp_path):
     def payoff(actions):
         x, y = actions
@@ -52,6 +53,7 @@ def test_a_disc(tmp_path):
     assert (np.linalg.norm(draws, axis=1) <= 2).all()
 
 
+@pytest.mark.slow
 def test_a_gaussian_mixture(tmp_path):
     def payoff(actions):
         x, y = actions
@@ -99,6 +101,7 @@ def test_the_kind_agrees_with_its_table_and_takes_the_built_in_solvers():
     assert eqg.exploitability(dense, found.profile) <= 1e-8 and "restarts" in found.stats
 
 
+@pytest.mark.slow
 def test_a_wrapped_game_keeps_the_defaults_of_its_kind():
     assert isinstance(eqg.default_solver(eqg.Smoothed(ROADS)), TakingTurns)
     for game in eqg.cournot(), eqg.shapley():

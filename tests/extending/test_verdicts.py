@@ -85,6 +85,7 @@ def targets(kind):
     return kind(lambda a: [-((x - 0.8) ** 2) for x in a], [eqg.Box(0, 1)] * 2, strategy="point")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Taxed, TaxedActions])
 def test_a_continuous_subclass_is_solved_as_itself(kind):
     game = targets(kind)
@@ -135,6 +136,7 @@ FINITE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", FINITE)
 @pytest.mark.parametrize("change", [InUtilities, InDeviations, InPlans])
 def test_a_finite_subclass_is_measured_as_itself(base, change):

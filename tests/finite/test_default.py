@@ -8,6 +8,7 @@ import eqgames as eqg
 KEY = jr.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "target", "solver"),
     [
@@ -35,6 +36,7 @@ def test_the_size_of_a_finite_game_chooses_its_solver():
     assert isinstance(eqg.default_solver(large).solver, eqg.RegretMatching)
 
 
+@pytest.mark.slow
 def test_any_other_game_is_solved_by_ensembles():
     def utilities(profile):
         x, y = profile

@@ -29,6 +29,7 @@ def solved(payoffs, tolerance):
     return probs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GAMES)
 @pytest.mark.parametrize("ends", [False, True])
 def test_float64(name, ends):

@@ -19,6 +19,7 @@ def solved(payoffs, **options):
     return solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 @pytest.mark.parametrize("scales", [(1, 1), (1e-6, 1e-6), (1e6, 1e6), (1e-6, 1e6)])
 @pytest.mark.parametrize("shift", [0, 1e6])
@@ -27,6 +28,7 @@ def test_awkward_games_at_any_scale_and_offset(name, scales, shift):
     assert solution.solver == "LogitPath"
 
 
+@pytest.mark.slow
 def test_random_games_with_ties_in_one_batch():
     tables = np.random.default_rng(0).integers(3, size=(40, 3, 2, 3, 4)).astype(float)
     solutions = jax.vmap(lambda table: eqg.solve(eqg.NormalFormGame(table), key=KEY))(tables)
@@ -91,6 +93,7 @@ def test_an_uneven_tree_in_several_trials():
     assert (solution.result == eqg.Result.CONVERGED).all()
 
 
+@pytest.mark.slow
 def test_float32_has_a_tolerance_that_it_reaches(float32):
     for payoffs in AWKWARD.values():
         solution = eqg.solve(eqg.NormalFormGame(payoffs + 1000), key=KEY)

@@ -33,6 +33,7 @@ def is_padded(solution):
     return solution.state.solver_state is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("game", [table(3, 5), table(2, 1, 4), tree(0), tree(1)])
 def test_the_answer_is_that_of_the_path_on_the_game_itself(game):
     padded = eqg.solve(game, key=KEY, trials=3)
@@ -57,6 +58,7 @@ def test_new_shapes_and_trees_compile_nothing(caplog):
     assert all(np.allclose(row.sum(axis=-1), 1) for row in rows)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("fine", [0.0, 1e3, 1e9])
 def test_a_trees_verdict_holds_in_higher_precision(fine):
@@ -69,6 +71,7 @@ def test_a_trees_verdict_holds_in_higher_precision(fine):
         assert (regrets <= np.asarray(solution.tol) + 1e-6).all() and regrets.max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_start_chooses_the_equilibrium_and_an_answer_can_be_tightened(tmp_path):
     game = eqg.NormalFormGame([[[3, 0], [0, 2]], [[2, 0], [0, 3]]])
     for side in np.eye(2):

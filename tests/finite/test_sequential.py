@@ -50,6 +50,7 @@ def induce(node, policy):
     return values[best]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_backward_induction_on_200_trees(seed):
     rng = np.random.default_rng(seed)
@@ -74,6 +75,7 @@ def horse():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float32", None])
 def test_seltens_horse(precision, request):
     if precision:
@@ -111,6 +113,7 @@ def regrets_by_nodes(root, policy, players):
     return regrets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_gap_is_the_largest_gain_from_any_information_set(seed):
     root = random_tree(np.random.default_rng(seed), 3, depth=5)

@@ -50,6 +50,7 @@ def test_all_samples_are_there():
     assert (len(NAMES), len(EXPECTED.keys() & NAMES)) == (130, 120)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Gambit")
 @pytest.mark.parametrize("name", NAMES)
 def test_sample(name, tmp_path):

@@ -20,6 +20,7 @@ def random_profile(game):
     return jax.tree.map(lambda x: jax.numpy.asarray(rng.normal(size=x.shape), x.dtype), shapes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -58,6 +59,7 @@ FORGETFUL = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORGETFUL)
 def test_players_remember_what_they_saw_and_did(name):
     theirs = pyspiel.load_game(name)

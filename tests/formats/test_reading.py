@@ -170,6 +170,7 @@ def test_oversized_trees_are_refused(load, monkeypatch):
         load(TREE)
 
 
+@pytest.mark.slow
 def test_a_file_ten_thousand_deep(tmp_path):
     levels = (f'p "" {n % 2 + 1} {n} "" {{ "" "" }} 1 "" {{ 1 2 }} t "" 0\n' for n in range(10_000))
     (tmp_path / "deep.efg").write_text(EFG + "".join(levels) + 't "" 0')
@@ -216,6 +217,7 @@ def test_bad_npy(load, contents, cause):
         load(contents)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*SAMPLES, "npy"])
 def test_mutated_files_give_a_game_or_the_documented_error(load, reload, kind):
     original = npy(np.ones((2, 2, 2))) if kind == "npy" else SAMPLES[kind].encode()

@@ -204,6 +204,7 @@ def test_what_a_sheet_cannot_hold_is_said(tmp_path):
         eqg.save_game(eqg.NormalFormGame([[1]]), tmp_path / "game.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("text", "name"),

@@ -47,6 +47,7 @@ def enumerable_tree(rng, players, movers):
             return root
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("players", "movers"),
     [(1, [0]), (2, [0, 1]), (2, [1]), (2, []), (3, [0, 1, 2]), (4, [0, 1, 2, 3]), (4, [1, 3])],

@@ -82,6 +82,7 @@ def test_data_is_neither_compiled_in_nor_copied_for_each_trial():
     assert not any("constant" in line or "x1237x" in line or "1237x2x5" in line for line in lines)
 
 
+@pytest.mark.slow
 def test_training_moves_the_samples_and_records_the_distance_only_when_asked(float32, monkeypatch):
     calls, mean_cost = [], wasserstein._mean_cost
 

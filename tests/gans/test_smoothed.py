@@ -65,6 +65,7 @@ def quadratic(profile):
     return 2 * x * y - x**2 / 2, -x * y - y**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["LOLA", "PCGD", "GNI", "BRF", "BRE"])
 def test_a_field_is_the_original_one_where_smoothing_adds_only_a_constant(name):
     game, dynamics = eqg.Game(quadratic, scalars), eqg.get_dynamics(name)
@@ -94,6 +95,7 @@ def test_the_gap_is_that_of_the_original_game():
     assert eqg.measure_gap(eqg.Smoothed(eqg.shapley()), eqg.shapley().uniform()).exact
 
 
+@pytest.mark.slow
 def test_a_simulator_outside_jax_is_solved(float32):
     @eqg.simulator
     def cournot(profile):

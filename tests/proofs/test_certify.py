@@ -43,6 +43,7 @@ NEEDLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", NEEDLES)
 @pytest.mark.parametrize(("space", "width"), [(Box([0], [1]), 1e-6), (SQUARE, 1e-5)])
 @pytest.mark.usefixtures("unchecked")
@@ -169,6 +170,7 @@ def test_a_network_is_integrated_over_its_noise():
     assert_brackets(eqg.certify(game, profile), 1 - mean, width=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 5))
 @pytest.mark.usefixtures("unchecked")
 def test_brute_force_lies_within_the_bounds_at_any_budget(seed):

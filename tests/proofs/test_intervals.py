@@ -60,6 +60,7 @@ def random_expression(rng, unary, binary, size):
     return expression
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.usefixtures("unchecked")
 def test_random_expressions_stay_within_their_intervals(seed):
@@ -130,6 +131,7 @@ ARRAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARRAYS)
 def test_array_operations(name):
     function = ARRAYS[name]

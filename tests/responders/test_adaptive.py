@@ -57,6 +57,7 @@ def test_members_that_never_win_start_again():
     assert is_kept == (values == values.max()).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_flow", [False, True])
 def test_one_member_grows_into_enough_without_compiling_again(is_flow, caplog):
     method = eqg.WeightedSum([eqg.ExploitabilityDescent(Adaptive(capacity=8, patience=200))])
@@ -72,6 +73,7 @@ def test_one_member_grows_into_enough_without_compiling_again(is_flow, caplog):
     assert solution.exploitability < 0.02
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_roster(tmp_path):
     solver = eqg.Discrete(eqg.ExploitabilityDescent(Adaptive(patience=10)), optax.adam(1e-2))
     options = {"key": KEY, "trials": 2, "metrics": [], "record_every": 35}

@@ -32,6 +32,7 @@ def smooth_signals(**options):
     return eqg.BayesianGame(payoff, lambda k: jr.uniform(k, (2,)), spaces, batch_size=8, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("responder", "build"),
     [
@@ -115,6 +116,7 @@ def test_symmetric_players_read_the_strategy_that_they_share():
     assert list(reply.readers) == [0]
 
 
+@pytest.mark.slow
 def test_queries_solve_kuhn_poker():
     optimizer = optax.adam(optax.cosine_decay_schedule(3e-3, 20_000))
     solver = eqg.Discrete(eqg.ExploitabilityDescent(eqg.QueryResponder()), optimizer)
@@ -122,6 +124,7 @@ def test_queries_solve_kuhn_poker():
     assert solution.exploitability < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 import sys, jax, eqgames as eqg
 key = jax.random.key(0)
@@ -19,6 +21,7 @@ def run(folder):
     return subprocess.run(command, capture_output=True, text=True, check=True)
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_an_open_folder_is_warned_of(tmp_path):
     first = run(folder := tmp_path / "new" / "cache")
     assert first.stdout.split()[0] == "0" and "Others can write" not in first.stderr

@@ -87,6 +87,7 @@ def test_a_history_longer_than_a_chunks_buffer(monkeypatch):
     assert_same(solve(progress="auto"), solve())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
@@ -132,6 +133,7 @@ def test_a_bad_path_or_a_transformation_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     path, steps = tmp_path / "run.npz", 400
     kills.kill(path, steps, writes=3, delay=0)

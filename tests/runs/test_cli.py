@@ -65,7 +65,7 @@ def test_a_method_alone_means_adam_at_a_thousandth(capsys):
     assert alone != output(capsys, *SHORT, "--json", "--seed", 1)
     assert strict_json(alone)["result"] == ["out_of_steps"]
     assert "No equilibrium is claimed" in output(capsys, *SHORT)
-    assert "No equilibrium was reached" in report.as_text("noisy", Noisy(), solve())
+    assert "No equilibrium is claimed" in report.as_text("noisy", Noisy(), solve())
 
 
 def test_the_distance_to_a_known_equilibrium_is_reported(capsys):
@@ -138,6 +138,7 @@ def test_estimates_are_called_estimates_and_nan_is_null():
     assert answer["best_trial"] == np.nanargmin(gap.exploitability)
 
 
+@pytest.mark.slow
 def test_a_game_of_the_paper_gets_particles_unless_its_run_began_with_networks(tmp_path, capsys):
     words = ["solve", "glicksberg-gross", "--json"]
     answer = strict_json(output(capsys, *words, "--plot", tmp_path / "duel.svg"))
@@ -153,6 +154,7 @@ def test_a_game_of_the_paper_gets_particles_unless_its_run_began_with_networks(t
     assert _within_reach(arguments, game := eqg.get_game("glicksberg-gross")) is game
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_ctrl_c_prints_and_keeps_the_work_of_a_run_on_all_cores(tmp_path):
     path, cache = tmp_path / "run.npz", tmp_path / "cache"

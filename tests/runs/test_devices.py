@@ -27,6 +27,7 @@ def run_processes(*argument_lists):
         assert [child.wait(timeout=300) for child in children] == [0] * len(children)
 
 
+@pytest.mark.slow
 def test_three_devices_give_one_devices_answer(tmp_path):
     run_processes([tmp_path])
     assert_same(eqg.load_solution(tmp_path / "trials0"), solve(), ROUNDING)
@@ -34,6 +35,7 @@ def test_three_devices_give_one_devices_answer(tmp_path):
     assert_same(solve(checkpoint=tmp_path / "checkpoint.npz"), solve(), ROUNDING)
 
 
+@pytest.mark.slow
 def test_two_processes_run_the_docs_recipe_and_each_get_one_devices_answer(tmp_path):
     page = (ROOT / "docs" / "devices.md").read_text(encoding="utf-8")
     (recipe,) = re.findall(r'^```python title="run.py"\n(.*?)^```', page, re.DOTALL | re.MULTILINE)

@@ -17,6 +17,7 @@ def assert_as_then(name, solution):
     np.testing.assert_allclose(flat(solution.profile)[:16], EXPECTED[name]["further"], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_a_checkpoint_goes_on(name, tmp_path):
     solution = solve(name, FURTHER_STEPS, checkpoint=shutil.copy(FOLDER / f"{name}.npz", tmp_path))
@@ -24,6 +25,7 @@ def test_a_checkpoint_goes_on(name, tmp_path):
     assert_as_then(name, solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["points", "smoothed"])
 def test_a_loaded_solution_goes_on(name):
     stored = eqg.load_solution(FOLDER / f"{name}.npz", RUNS[name]()[0])

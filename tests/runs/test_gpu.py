@@ -43,6 +43,7 @@ def discrete(method):
 pytestmark = pytest.mark.usefixtures("float32")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", DYNAMICS)
 def test_discrete_steps(method):
     assert_step_stays_on_the_gpu(eqg.get_game("mp2"), discrete(method))
@@ -59,6 +60,7 @@ def test_wrappers_and_regret_matching():
     assert_step_stays_on_the_gpu(eqg.get_game("mp2"), solver)
 
 
+@pytest.mark.slow
 def test_particles_and_a_gan():
     duel = eqg.glicksberg_gross(strategy="particles")
     assert_step_stays_on_the_gpu(duel, eqg.default_solver(duel))

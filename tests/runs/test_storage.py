@@ -39,7 +39,7 @@ def rewrite(path, name, change):
 def test_a_solution_opens_whole_with_or_without_its_game(path):
     for loaded in (eqg.load_solution(path), eqg.load_solution(str(path), Noisy())):
         assert_same(loaded, solve())
-        assert repr(loaded) == repr(solve())
+        assert loaded.to_text(Noisy()) == solve().to_text(Noisy())
         assert_same(loaded.best(), solve().best())
 
 

@@ -59,6 +59,7 @@ GAMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trials", [None, pytest.param(5, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", GAMES)
 def test_every_kind_prints_and_plots(name, trials):

@@ -3,6 +3,7 @@ import pytest
 from benchmarks.flow_accuracy import METHODS, measure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_flow_matches_its_closed_form_and_plain_steps_approach_it(name):
     error, _, order = measure(name)

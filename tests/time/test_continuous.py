@@ -82,6 +82,7 @@ class MeasuredSaddle(type(SADDLE)):
         return jnp.abs(jnp.stack(profile))
 
 
+@pytest.mark.slow
 def test_gradients_through_solve_match_the_closed_form_under_vmap():
     def final_x(gamma, dt):
         solver = eqg.Continuous(eqg.Extragradient(gamma), dt=dt, max_steps=32)

@@ -12,6 +12,7 @@ from tests.time.games import KEY
 FAMILIES = ["mp3", "kuhn2", "cournot", "blotto", "security2", "gan-ring"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("turn", "method"), list(enumerate(DYNAMICS)))
 def test_each_method_traces_in_continuous_time_and_keeps_its_state(turn, method):
     game = build_game("kuhn2" if method == "ED" else FAMILIES[turn % len(FAMILIES)])
@@ -26,6 +27,7 @@ def test_each_method_traces_in_continuous_time_and_keeps_its_state(turn, method)
     assert eqx.tree_equal(*eqx.filter_eval_shape(before_and_after, solver))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "kind", "expected"),
     [

@@ -24,6 +24,7 @@ def assert_circles(solver):
     assert_allclose(np.array(steps.profile)[:, -1], [np.cos(0.5), -np.sin(0.5)], atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", concrete(diffrax.AbstractSolver))
 def test_solvers(kind):
     solver = kind(diffrax.Heun()) if kind is diffrax.HalfSolver else kind()
@@ -61,6 +62,7 @@ def test_refused_pairs(solver, controller, message):
         eqg.Continuous(SG, solver=solver, stepsize_controller=controller)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", concrete(diffrax.AbstractAdjoint))
 def test_adjoints(kind):
     def end(numbers):

@@ -48,6 +48,7 @@ def elapsed(optimizer, game=SADDLE, start=None, **options):
     return walk(game, solver, start or point(1, 0.5), 4)[0].elapsed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AT_THE_RATE)
 def test_a_step_takes_the_learning_rate(name):
     assert_allclose(elapsed(AT_THE_RATE[name]), RATE, rtol=1e-12)

@@ -21,6 +21,7 @@ def verdict(game, profile):
     return eqg.solve(game, STILL, key=KEY, init=profile, steps=1, tol=tol, metrics=[])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "x64"), [("Points", False), ("Plain", True)])
 def test_random_games_are_solved_and_judged_rightly(kind, x64):
     with jax.enable_x64(x64):
@@ -31,6 +32,7 @@ def test_random_games_are_solved_and_judged_rightly(kind, x64):
             assert regrets(solution.profile).max() <= 1e-4 * size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("strategy", "x64"), [("particles", False), ("point", True)])
 def test_a_shared_capacity_is_met_from_within(strategy, x64):
     def payoff(q):
@@ -84,6 +86,7 @@ def test_an_unplayed_particle_may_rest_on_a_forbidden_action():
     np.testing.assert_allclose(regrets, [0.25, np.inf])
 
 
+@pytest.mark.slow
 def test_a_cap_that_is_a_fine_gets_its_atom(float32):
     """With bids capped at 0.7, bidders mix evenly up to 0.4 and otherwise bid the cap."""
 

@@ -22,6 +22,7 @@ def dilemma(fine):
     return eqg.NormalFormGame([table, table.T])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "x64"),
     [
@@ -118,6 +119,7 @@ def test_only_a_forbidden_outcome_may_be_infinite():
     assert eqg.exploitability(game, game.profile([[1, 0], [0, 1]])) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "bounds"),
     [

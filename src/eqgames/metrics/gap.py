@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eqgames.core import display
 from eqgames.core.display import Block, numbers
-from eqgames.core.types import ArrayLike
+from eqgames.core.types import ArrayLike, Number
 
 
 class Gap(eqx.Module):
@@ -90,7 +90,7 @@ class Gap(eqx.Module):
         """What no regret exceeds: the regrets if `exact`, and infinite if only estimated."""
         return self.regrets if self.exact else jnp.full_like(self.regrets, jnp.inf)
 
-    def within(self, tol: Array) -> Bool[Array, "*batch"]:
+    def within(self, tol: Number) -> Bool[Array, "*batch"]:
         """Whether the gap is within `tol` even after adding `rounding` and two standard errors.
 
         One number bounds the exploitability; one number for each player bounds each regret. An

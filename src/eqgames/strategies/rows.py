@@ -116,10 +116,16 @@ def sample_rows(samples: np.ndarray) -> Iterator[Row]:
     yield "range", f"{numbers(low)} to {numbers(high)}"
 
 
+def _without_dust(values: np.ndarray) -> np.ndarray:
+    """Zero for what is beyond the printed digits of the largest value in its coordinate."""
+    sizes = np.abs(values)
+    return np.where(sizes < 1e-4 * sizes.max(axis=0), 0, values)
+
+
 def policy_rows(signals: np.ndarray, deciles: np.ndarray) -> Iterator[Row]:
     """The median action at some of the signals, and the spread where the player mixes."""
     some = np.unique(np.linspace(0, len(signals) - 1, _SIGNALS).round().astype(int))
-    for signal, row in zip(signals[some], deciles[some], strict=True):
+    for signal, row in zip(_without_dust(signals[some]), _without_dust(deciles[some]), strict=True):
         cells = f"signal {numbers(signal)}", f"action {numbers(row[4])}"
         if np.ptp(row, axis=0).max() > 0.01 * np.ptp(deciles):
             cells += (f"mixed: 80% from {numbers(row[0])} to {numbers(row[-1])}",)
