@@ -20,7 +20,7 @@ def on_files(files, config):
         notebook = jupytext.reads(text, fmt="md")
         notebook.metadata = {"kernelspec": KERNEL}
         script = jupytext.writes(notebook, fmt="py:percent")
-        if "plots." in script:
+        if "plots." in script or "plt." in script:
             script += "\n# %%\nimport matplotlib.pyplot as plt\n\nplt.show()\n"
         name = page.src_uri.removesuffix(".md")
         for suffix, content in {"ipynb": jupytext.writes(notebook, "ipynb"), "py": script}.items():
