@@ -1,6 +1,7 @@
 """Reading Gambit's format for extensive-form games: one node after another, depth first."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from eqgames.formats.errors import MAX_ENTRIES, MAX_NODES, ForgetfulFileError
@@ -39,7 +40,7 @@ class _Open(NamedTuple):
 class _Reader:
     scanner: Scanner
     players: int
-    infosets: dict[tuple[int, int], _Infoset] = dataclasses.field(default_factory=dict)
+    infosets: dict[tuple[int, Hashable], _Infoset] = dataclasses.field(default_factory=dict)
     outcomes: dict[int, _Outcome] = dataclasses.field(default_factory=dict)
     tables: dict[int, tuple[int, int]] = dataclasses.field(default_factory=dict)
     """Each player's information sets so far, and the actions at the widest."""
