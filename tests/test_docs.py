@@ -47,3 +47,7 @@ def test_no_block_escapes():
         assert ">>> " not in text, path
         if path in MANUAL:  # The build runs only the fences that start a line.
             assert not any(indent for indent, _, _ in BLOCK.findall(text)), path
+        for _, language, code in BLOCK.findall(text):
+            if language == "sh" and path.name != "README.md":  # `.ci/run` runs the README's.
+                lines = code.replace("\\\n", " ").splitlines()
+                assert path in MANUAL and all(line.startswith("eqgames ") for line in lines), path
