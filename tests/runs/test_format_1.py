@@ -37,3 +37,9 @@ def test_strategies_and_solver_states_keep_their_stored_names():
     for method, names in array_names(EXPECTED["methods"]).items():
         kept = [name for name in names if not name.endswith(ADDED)]
         assert kept == [name for name in EXPECTED["names"][method] if DROPPED not in name]
+
+
+def test_printing_without_the_game_says_to_give_it():
+    hint = "give `load_solution` the game"
+    assert hint in str(eqg.load_solution(FOLDER / "kuhn2.npz"))
+    assert hint not in str(eqg.load_solution(FOLDER / "kuhn2.npz", eqg.get_game("kuhn2")))

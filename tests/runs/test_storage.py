@@ -84,8 +84,9 @@ def test_keys_narrow_floats_and_odd_names_survive(tmp_path):
 
 
 def test_rounding_to_float32_is_announced(path):
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64") as caught:
         assert eqg.load_solution(path, Noisy()).profile[0].dtype == jnp.float32
+    assert caught[0].filename == __file__
 
 
 def test_another_game_is_refused(path):

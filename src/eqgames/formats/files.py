@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Literal
 
@@ -12,6 +11,7 @@ from numpy.lib.format import MAGIC_PREFIX
 from eqgames.core.atomic import replacing
 from eqgames.core.checks import checked, is_traced
 from eqgames.core.text import printable
+from eqgames.core.warning import warn
 from eqgames.formats.decoding import ENCODING_ADVICE, decode
 from eqgames.formats.efg import read_efg
 from eqgames.formats.efg_writer import efg_names, write_efg
@@ -78,7 +78,7 @@ def load_game(
         error.path = os.fsdecode(path)
         raise
     for doubt in doubts:
-        warnings.warn(printable(f"{os.fsdecode(path)}: {doubt}"), stacklevel=2)
+        warn(printable(f"{os.fsdecode(path)}: {doubt}"))
     return game
 
 
@@ -186,7 +186,7 @@ def save_game(game: AbstractGame, path: str | os.PathLike, *, verbatim: bool = F
     except OSError as error:  # It would name the temporary file.
         raise OSError(error.errno, error.strerror, str(target)) from None
     if changes:
-        warnings.warn(printable(f"{target}: {changes}"), stacklevel=2)
+        warn(printable(f"{target}: {changes}"))
 
 
 def _write(

@@ -1,6 +1,5 @@
 """The table that says how each kind of game is measured and solved by default."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -8,6 +7,7 @@ import equinox as eqx
 
 from eqgames.core.overrides import overridden_bases
 from eqgames.core.types import Count, Number
+from eqgames.core.warning import warn
 from eqgames.games.base import AbstractGame
 
 _Game = TypeVar("_Game", bound=AbstractGame)
@@ -123,5 +123,5 @@ def of_kind(game: AbstractGame, kind: type[_Game], user: object, *, strict: bool
         )
         if strict:
             raise TypeError(message)
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return game

@@ -1,6 +1,5 @@
 """Holding a finite game's payoffs so that neither a fine nor an offset rounds the rest away."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jaxtyping import Array
 
 from eqgames.core.checks import is_traced, real_array
 from eqgames.core.scales import LEAP, ordinary_bounds, thinned
+from eqgames.core.warning import warn
 
 FORBIDDEN = 1e30
 """What stands for an infinite payoff in sums, where it may have a weight of 0."""
@@ -52,10 +52,9 @@ def payoff_array(name: str, value: Any) -> tuple[Array, Residue | None]:
         lost = np.nan_to_num(exact - rounded)
     sizes = np.minimum(np.abs(high), np.quantile(np.abs(np.nan_to_num(sample)), 0.25, axis=1))
     if (sizes * np.finfo(payoffs.dtype).eps ** 2 / 4 > noticeable).any():
-        warnings.warn(
+        warn(
             f"`{name}` differ too little beside their size for {payoffs.dtype}, which rounds them "
             "to another game. Subtract their offset, or set JAX_ENABLE_X64=1 for float64.",
-            stacklevel=4,
         )
     centres = ((low + high) / 2).reshape(-1, *[1] * (exact.ndim - 1))
     return payoffs, Residue(*(jnp.asarray(x, payoffs.dtype) for x in (lost, exact - centres)))

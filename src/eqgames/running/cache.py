@@ -2,13 +2,13 @@
 
 import os
 import stat
-import warnings
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from eqgames.core.checks import checked
+from eqgames.core.warning import warn
 
 
 @checked
@@ -34,10 +34,9 @@ def use_cache(folder: str | os.PathLike) -> None:
     path = Path(folder).expanduser().absolute()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     if os.name == "posix" and _is_open_to_others(path.stat()):
-        warnings.warn(
+        warn(
             f"Others can write to {path}, and JAX will run the code that it finds there. "
             "Choose a folder of your own, and `chmod go-w` it.",
-            stacklevel=4,
         )
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
@@ -51,10 +50,9 @@ def _is_open_to_others(status: os.stat_result) -> bool:
 def leave_cache() -> None:
     """Turn the cache off before CPU processes compile a shared program."""
     if jax.config.values["jax_compilation_cache_dir"]:
-        warnings.warn(
+        warn(
             "CPU processes can hang when they reuse JAX's compilation cache, as they do on JAX "
             "0.12.1, so it is now off in this process. Unset JAX_COMPILATION_CACHE_DIR for them.",
-            stacklevel=2,
         )
         jax.config.update("jax_compilation_cache_dir", None)
         reset_cache()

@@ -1,7 +1,6 @@
 """Giving a solution the derivatives of the equilibrium, in place of those of the steps."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 from eqgames.core.result import Result
 from eqgames.core.trees import float_dtype, trained
 from eqgames.core.types import Profile, Tree
+from eqgames.core.warning import warn
 from eqgames.derivatives.choice import equations_for
 from eqgames.derivatives.implicit import frozen, with_derivatives
 from eqgames.games.constrained import constrained
@@ -50,10 +50,9 @@ def _noted(profile: Profile, *, problem: str) -> Profile:
 
 @_noted.def_jvp
 def _noted_jvp(primals: tuple, tangents: tuple, *, problem: str) -> tuple[Profile, Tree]:
-    warnings.warn(
+    warn(
         f"{problem} These are the derivatives of the steps, which need not be the equilibrium's. "
         'Pass `derivatives="steps"` to accept that.',
-        stacklevel=2,
     )
     return eqx.filter_jvp(lambda profile: profile, primals, tangents)
 

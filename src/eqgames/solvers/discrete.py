@@ -1,6 +1,5 @@
 """Discrete time: one step is one Optax update."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -12,6 +11,7 @@ import optax
 from eqgames.core.checks import checked, hyperparameter
 from eqgames.core.trees import trained
 from eqgames.core.types import ArrayLike, Index, Key, Number, PerPlayer, Profile, Tree
+from eqgames.core.warning import warn
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.games.base import AbstractGame
 from eqgames.solvers.base import AbstractSolver, Step
@@ -96,11 +96,10 @@ class Discrete(AbstractSolver):
         self._step_size = ByValue(None if step_size is None else _plain_steps(step_size))
         self._hides_rate = bool(hidden) and step_size is None
         if self._hides_rate:
-            warnings.warn(
+            warn(
                 f"The learning rate cannot be read from {hidden[0]} in `optimizer`, so times are "
                 "NaN, and a dynamics that needs the step size, such as OP, gets a guess. "
                 "State it: `Discrete(..., step_size=...)`.",
-                stacklevel=2,
             )
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> DiscreteState:

@@ -7,7 +7,6 @@ strategies and the solvers' states, so to rename one of those, translate the old
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
@@ -20,6 +19,7 @@ from eqgames.core.atomic import check_writable
 from eqgames.core.checks import checked, is_traced
 from eqgames.core.names import fill_by_name, first_mismatch, named_arrays, nest
 from eqgames.core.types import Profile, Tree
+from eqgames.core.warning import warn
 from eqgames.games.base import AbstractGame
 from eqgames.games.validation import check_game
 from eqgames.metrics.gap import Gap
@@ -106,10 +106,9 @@ def load_solution(path: str | os.PathLike, game: AbstractGame | None = None) -> 
     source = Path(path).expanduser()
     header, arrays = read_archive(source)
     if jnp.result_type(float) == np.float32 and any(x.dtype == np.float64 for x in arrays.values()):
-        warnings.warn(
+        warn(
             f"{source} holds float64 values, which are now rounded to float32. To keep them, call "
             '`jax.config.update("jax_enable_x64", True)` first.',
-            stacklevel=2,
         )
     solution = as_solution(source, header, arrays)
     if game is None:

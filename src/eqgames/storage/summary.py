@@ -125,7 +125,7 @@ def verdict_blocks(
     value = f"{np.asarray(gap.regrets).sum(axis=-1).ravel()[index]:.3g}"
     measured = f"exploitability {value} (exact)"
     if not gap.exact:
-        measured = f"estimated exploitability {value} (a lower bound)"
+        measured = f"estimated exploitability {value} (a lower bound, up to noise and rounding)"
     if not np.ravel(gap.informative)[index]:
         verdict = "No equilibrium was reached: the search for better responses found no gradient."
     elif refuted and codes[index] == Result.CONVERGED:
@@ -157,4 +157,6 @@ def _verdict(result: Result, measured: str, exact: bool, has_tol: bool) -> str:
 def summary(solution: Any, game: AbstractGame | None, limit: int | None = LIMIT) -> list[Block]:
     """All that a printed solution says."""
     players = best_trial_blocks(solution, game, limit)
+    if game is None and any(isinstance(strategy, dict) for strategy in solution.profile):
+        players.append(Block("To see what stored strategies play, give `load_solution` the game."))
     return [run_block(solution), *players, *verdict_blocks(solution, game)]
