@@ -65,7 +65,8 @@ _MESSAGES = {
     Result.INTEGRATION_FAILED: "The ODE solver could not finish a step; the profile is the one "
     "before it. Lower `dt`, loosen the controller, or use fixed steps.",
     Result.STOPPED: "The solver asked to stop, with no gap measured within a tolerance. "
-    "Set `tol` to judge its answer, or pass `init=solution.profile` to another solver.",
+    "Try `trials` to start from other places, or pass `init=solution.profile` to another solver. "
+    "`tol` says how near is near enough.",
     Result.IMPRECISE: "Rounding could hide a gap above the tolerance. Use float64 "
     "(JAX_ENABLE_X64=1), take any large offset out of the payoffs, or raise `tol`.",
     Result.INFEASIBLE: "No feasible point was found; if the constraints are convex, there is none. "
