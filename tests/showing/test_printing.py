@@ -92,6 +92,16 @@ def test_a_solution_says_who_plays_what_and_earns_what():
     assert "up    2, -2  -1, 1" in repr(duel(**NAMES))
 
 
+def test_a_payoff_prints_as_zero_only_if_it_is_rounding():
+    fair = repr(eqg.solve(eqg.rock_paper_scissors(), key=KEY))
+    assert fair.count("payoff 0, regret") == 2
+    tiny = eqg.NormalFormGame.zero_sum(1e-20 * np.array([[2, -1], [-1, 1]]))
+    assert "payoff 2e-21, regret" in repr(eqg.solve(tiny, key=KEY))
+    tempted = eqg.NormalFormGame.zero_sum([[1, 1], [1e20, 1e20]])
+    stay = eqg.solve(tempted, Stay(), key=KEY, steps=1, init=tempted.profile([[1, 0], [1, 0]]))
+    assert "payoff 1, regret 1e+20" in repr(stay)
+
+
 def test_names_stay_text_in_a_notebook_and_in_a_plot():
     class Reader(html.parser.HTMLParser):
         def handle_starttag(self, tag, attributes):

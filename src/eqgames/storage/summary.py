@@ -16,7 +16,7 @@ from eqgames.games.base import AbstractGame
 from eqgames.games.bayesian.game import BayesianGame
 from eqgames.games.finite import AbstractFiniteGame
 from eqgames.games.sequential import Sequential
-from eqgames.metrics.gap import best_index, in_words
+from eqgames.metrics.gap import Gap, best_index, in_words
 from eqgames.strategies.showing import strategy_rows
 
 _DRAWS = 64
@@ -69,13 +69,13 @@ def infosets_of(game: AbstractGame | None, player: int) -> Any:
 
 
 def player_blocks(
-    game: AbstractGame | None, profile: Profile, regrets: Array, limit: int | None
+    game: AbstractGame | None, profile: Profile, gap: Gap, limit: int | None
 ) -> list[Block]:
     """Each player's payoff, regret and strategy in one trial."""
-    named, payoffs, blocks = roles(game, len(profile)), _payoffs(game, profile), []
+    named, payoffs, blocks = roles(game, len(profile)), _payoffs(game, profile, gap), []
     for player, name in named[: limit and max(limit // 2, 1)]:
         figures = [] if payoffs is None else [f"payoff {payoffs[player]}"]
-        figures.append(f"regret {np.asarray(regrets)[player]:.3g}")
+        figures.append(f"regret {np.asarray(gap.regrets)[player]:.3g}")
         rows = strategy_rows(profile[player], infosets_of(game, player), limit)
         blocks.append(Block(f"{short_name(name, limit)}: {', '.join(figures)}", rows))
     if rest := len(named) - len(blocks):
@@ -88,7 +88,14 @@ def _utilities(game: AbstractGame, profile: Profile, seed: Any) -> Array:
     return game.unwrapped().utilities(profile, jr.key(seed))
 
 
-def _payoffs(game: AbstractGame | None, profile: Profile) -> list[str] | None:
+def _unless_rounding(payoffs: np.ndarray, stakes: np.ndarray) -> np.ndarray:
+    """Zero for a payoff that is less than one rounding of what is at stake."""
+    # Capped, since a move that is not played can make the stakes dwarf a real payoff.
+    unseen = np.finfo(payoffs.dtype).eps * np.minimum(stakes, 1)
+    return np.where(np.abs(payoffs) < unseen, 0, payoffs)
+
+
+def _payoffs(game: AbstractGame | None, profile: Profile, gap: Gap) -> list[str] | None:
     """Each utility, with a standard error if it is sampled."""
     if game is None or len(profile) > _MOST_PLAYERS_TRACED:
         return None
@@ -98,7 +105,7 @@ def _payoffs(game: AbstractGame | None, profile: Profile) -> list[str] | None:
 
     with contextlib.suppress(Exception):  # A simulator that is gone must not hide the strategies.
         if np.array_equal(*(pair := draws(2)), equal_nan=True):
-            return list(map(numbers, pair[0]))
+            return list(map(numbers, _unless_rounding(pair[0], np.asarray(gap.stakes))))
         values = draws(_DRAWS).astype(float)
         pairs = zip(values.mean(axis=0), values.std(axis=0, ddof=1) / _DRAWS**0.5, strict=True)
         return [f"about {numbers(mean)} (standard error {error:.1g})" for mean, error in pairs]
@@ -108,10 +115,10 @@ def _payoffs(game: AbstractGame | None, profile: Profile) -> list[str] | None:
 def best_trial_blocks(solution: Any, game: AbstractGame | None, limit: int | None) -> list[Block]:
     """What the players do in the least exploitable trial, and the prices there."""
     index, shape = _best(solution), solution.result.shape
-    parts = solution.profile, solution.gap.regrets, solution.stats.get("multipliers")
-    profile, regrets, prices = take(parts, np.unravel_index(index, shape)) if shape else parts
+    parts = solution.profile, solution.gap, solution.stats.get("multipliers")
+    profile, gap, prices = take(parts, np.unravel_index(index, shape)) if shape else parts
     blocks = [Block(f"Trial {index}, the best of {solution.result.size}:")] * bool(shape)
-    blocks += player_blocks(game, profile, regrets, limit)
+    blocks += player_blocks(game, profile, gap, limit)
     rows: list[Row] = [(f"multipliers {numbers(prices)}",)] if prices is not None else []
     return blocks + [Block("Shared constraints", rows)] * bool(rows)
 
