@@ -2,6 +2,7 @@ import dataclasses
 import io
 import json
 import os
+import re
 import zipfile
 
 import equinox as eqx
@@ -13,7 +14,7 @@ import optax
 import pytest
 
 import eqgames as eqg
-from tests.runs.small import Noisy, assert_same, bre, solve
+from tests.runs.small import ROOT, Noisy, assert_same, bre, solve
 
 
 @pytest.fixture
@@ -54,6 +55,16 @@ def test_numpy_alone_reads_the_file(path):
     with np.load(path, allow_pickle=False) as file:
         np.testing.assert_array_equal(file["profile/1"], solve().profile[1])
         assert json.loads(file["header.json"])["version"] == 1
+
+
+def test_the_manual_names_every_array_in_a_file(tmp_path):
+    eqg.save_solution(solve(tol=1e-3), tmp_path / "solution.npz")
+    manual = (ROOT / "docs/long-runs.md").read_text(encoding="utf-8")
+    listed = re.findall(r"`([\w/]+)(?:/…)?`", manual.partition("## File format 1")[2])
+    patterns = [re.sub("PLAYER|NAME", "[^/]+", name) + "(/.+)?" for name in listed]
+    with np.load(tmp_path / "solution.npz") as file:
+        unlisted = {name for name in file if not re.fullmatch("|".join(patterns), name)}
+    assert unlisted == {"header.json"}
 
 
 def test_a_users_network_comes_back_callable(tmp_path):
