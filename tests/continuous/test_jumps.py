@@ -72,6 +72,38 @@ def test_the_gap_of_cells_is_that_of_the_closed_form():
     np.testing.assert_allclose(regrets, [0.3, 0], atol=1e-4)
 
 
+def price_war(prices):
+    first, second = prices
+    wins = jnp.where(first == second, 0.5, first < second)
+    return first * (0.3 + 0.6 * wins), second * (0.1 + 0.6 * (1 - wins))
+
+
+@pytest.mark.slow
+def test_a_small_gap_of_cells_is_not_lost_in_rounding(float32):
+    game, rng = eqg.all_pay(), np.random.default_rng(0)
+    bounds = np.linspace(0, 1, 129)
+    for seed in range(4):
+        # Each bidder's CDF is the diagonal, but for a bump of up to 3e-4 at each bound.
+        bumps = np.pad(rng.uniform(0, 1, (2, 127)) ** 8 * 3e-4, [(0, 0), (1, 1)])
+        probs = np.diff(bounds + bumps)
+        gains = bumps[::-1]
+        exact = gains.max(axis=1) - (probs * (gains[:, 1:] + gains[:, :-1]) / 2).sum(axis=1)
+        profile = tuple(cells(bounds[:-1], bounds[1:], row) for row in probs)
+        gap = eqg.measure_gap(game, profile, jr.key(seed))
+        np.testing.assert_allclose(gap.regrets, exact, atol=4e-5)
+        assert (gap.standard_errors < 1e-5).all()
+
+
+@pytest.mark.slow
+def test_noise_does_not_deny_an_unequal_price_war_its_verdict(float32):
+    game = eqg.ContinuousGame(price_war, [UNIT] * 2)
+    for seed in range(3):
+        solution = eqg.solve(game, key=jr.key(seed))
+        assert solution.result == eqg.Result.CONVERGED
+        medians = [strategy.quantile(0.5) for strategy in solution.profile]
+        np.testing.assert_allclose(medians, [7 / 12, 1 / 2], atol=5e-3)
+
+
 def test_the_search_finds_a_sliver_between_two_jumps():
     def payoff(actions):
         x, y = actions  # The first wants to be above half of one draw, and below half of the other.

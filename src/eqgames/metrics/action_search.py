@@ -19,6 +19,7 @@ from eqgames.games.actions import AbstractActionGame, payoff_program
 from eqgames.metrics.action_scales import has_jumps, is_differentiable, scattered_actions
 from eqgames.metrics.brinks import brinks
 from eqgames.metrics.climber import Blocks, Climber, Vector
+from eqgames.strategies.cells import Cells, edges
 from eqgames.strategies.continuous import AbstractContinuousStrategy, Point
 from eqgames.strategies.product import Product, joined, parted, product_of
 from eqgames.tracing.poles import may_have_poles
@@ -110,10 +111,19 @@ def best_actions(
         # Near an equilibrium the noise of the draws is all there is to climb, and every start
         # may end on one false hill. So choose on more draws, and among unclimbed actions too.
         best = chosen(candidates, jax.lax.top_k(scores, _BEST_UNCLIMBED)[1])
-        ends = jnp.concatenate([ends, candidates[:_UNCLIMBED], best])
+        ends = jnp.concatenate([ends, candidates[:_UNCLIMBED], best, *_corners(game, profile)])
         fresh = action_values(game, profile, choice_key, _DRAWS_TO_CHOOSE)
-        heights = usable(jax.lax.map(fresh, ends, batch_size=8))
+        # Not in batches: XLA then adds the draws one by one, and the rounding hides the best.
+        heights = usable(jax.lax.map(fresh, ends))
     return chosen(ends, heights.argmax(axis=0)[:, None])[0]
+
+
+def _corners(game: AbstractActionGame, profile: Profile) -> list[Rows]:
+    """The corners of cells. A density changes there, so that is where a gain tends to peak."""
+    if not all(isinstance(strategy, Cells) for strategy in profile):
+        return []
+    most = max(len(strategy.logits) for strategy in profile)
+    return [joined(game.spaces, [cycled(edges(strategy)[0], most) for strategy in profile])]
 
 
 def usable(scores: Array) -> Array:

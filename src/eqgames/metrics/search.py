@@ -20,6 +20,7 @@ from eqgames.metrics.gap import Gap
 from eqgames.metrics.stakes import gains_of, rounding_of
 
 _BATCHES = 32
+_FINER_ON_A_LATTICE = 8  # A coarser one blurs a jump by as much as the tolerance for cells.
 _CLEAR_GAIN = 0.01  # As a share of the payoff's range.
 
 
@@ -33,7 +34,8 @@ class SearchEstimator(AbstractEstimator):
     Args:
         candidates: The actions spread over each space, beside those in play and near them.
         steps: The length of each climb.
-        samples: The draws that score the best action, where utilities are sampled.
+        samples: The draws that score the best action, where utilities are sampled. Where they
+            come from a lattice, as those of `Cells` do, eight times as many are taken.
 
     Raises:
         ValueError: If `candidates` or `steps` is below 1; or `samples` is too few for a standard
@@ -65,9 +67,11 @@ class SearchEstimator(AbstractEstimator):
         keys = scrambled(key, 5 + _BATCHES)
         fixed_game, fixed = stop_gradient((game, profile))
         best = best_actions(fixed_game, fixed, keys[:4], self.candidates, self.steps)
+        draws = self.samples // _BATCHES
+        draws *= _FINER_ON_A_LATTICE if game.is_integrated(profile) else 1
 
         def score(key: Key) -> Float[Array, "2 players"]:
-            utilities = game.against(profile, key, self.samples // _BATCHES)
+            utilities = game.against(profile, key, draws)
             deviated, own = utilities(points(game, best)), utilities(profile)
             return jnp.stack([gains_of(deviated, own), rounding_of(deviated, own)])
 
