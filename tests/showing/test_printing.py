@@ -102,6 +102,21 @@ def test_a_payoff_prints_as_zero_only_if_it_is_rounding():
     assert "payoff 1, regret 1e+20" in repr(stay)
 
 
+@pytest.mark.parametrize("trials", [None, 3])
+def test_a_miss_by_noise_alone_is_told_from_a_real_one(trials):
+    class Noisy(eqg.AbstractEstimator):
+        def measure(self, game, profile, key):
+            return eqg.Gap(jnp.full(2, 0.25), jnp.full(2, 0.1))
+
+    def text(tol):
+        options = {"steps": 1, "trials": trials, "metrics": [], "tol": tol}
+        return repr(eqg.solve(duel(), Stay(), key=KEY, estimator=Noisy(), **options))
+
+    assert "outside the tolerance" in text(0.4)
+    assert "not with two standard errors added" in text(0.6)
+    assert "This is an estimated equilibrium" in text(0.8)
+
+
 def test_names_stay_text_in_a_notebook_and_in_a_plot():
     class Reader(html.parser.HTMLParser):
         def handle_starttag(self, tag, attributes):

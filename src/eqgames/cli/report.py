@@ -83,7 +83,8 @@ def _equilibrium_blocks(game: AbstractGame, solution: Solution, every: bool) -> 
         blocks += best_trial_blocks(trial, game, limit=None)
     counts = ", ".join(str(count) for _, count in found)
     summary = f"The trials found {len(found)} distinct {kind}, this often: {counts}."
-    return [*blocks, Block(summary + ("" if every else " `--all` prints them."))]
+    summary += "" if every else " `--all` prints them."
+    return [*blocks, Block(f"{summary} Others may exist.")]
 
 
 @eqx.filter_jit

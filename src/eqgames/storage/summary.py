@@ -1,6 +1,7 @@
 """A solution for a person to read: how the run went, what each player does, and the verdict."""
 
 import contextlib
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array
 from eqgames.core.display import LIMIT, Block, Row, counted, numbers, short_name
 from eqgames.core.result import Result, is_failure
 from eqgames.core.trees import take
-from eqgames.core.types import Profile
+from eqgames.core.types import Profile, Tree
 from eqgames.games.base import AbstractGame
 from eqgames.games.bayesian.game import BayesianGame
 from eqgames.games.finite import AbstractFiniteGame
@@ -51,6 +52,11 @@ def _range(values: Array, form: str) -> str:
 
 def _best(solution: Any) -> int:
     return int(best_index(solution.gap)) if solution.result.ndim else 0
+
+
+def _of_trial(parts: Tree, solution: Any, index: int) -> Tree:
+    shape = solution.result.shape
+    return take(parts, np.unravel_index(index, shape)) if shape else parts
 
 
 def roles(game: AbstractGame | None, players: int) -> list[tuple[int, str]]:
@@ -116,7 +122,7 @@ def best_trial_blocks(solution: Any, game: AbstractGame | None, limit: int | Non
     """What the players do in the least exploitable trial, and the prices there."""
     index, shape = _best(solution), solution.result.shape
     parts = solution.profile, solution.gap, solution.stats.get("multipliers")
-    profile, gap, prices = take(parts, np.unravel_index(index, shape)) if shape else parts
+    profile, gap, prices = _of_trial(parts, solution, index)
     blocks = [Block(f"Trial {index}, the best of {solution.result.size}:")] * bool(shape)
     blocks += player_blocks(game, profile, gap, limit)
     rows: list[Row] = [(f"multipliers {numbers(prices)}",)] if prices is not None else []
@@ -137,6 +143,11 @@ def verdict_blocks(
         verdict = "No equilibrium was reached: the search for better responses found no gradient."
     elif refuted and codes[index] == Result.CONVERGED:
         verdict = f"No equilibrium was reached: the {measured} missed a better deviation."
+    elif not refuted and _misses_by_noise(solution, index):
+        verdict = (
+            f"No equilibrium is claimed: the {measured} is within the tolerance, but not with two "
+            "standard errors added. An `estimator` with more samples, or `certify`, may settle it."
+        )
     else:
         verdict = _verdict(Result(codes[index]), measured, gap.exact, solution.tol is not None)
     lines = [verdict]
@@ -146,6 +157,14 @@ def verdict_blocks(
         lines.append(going_on or Result.OUT_OF_STEPS.message)
     lines += [Result(code).message for code in sorted(set(codes)) if code > Result.CONVERGED]
     return list(map(Block, lines))
+
+
+def _misses_by_noise(solution: Any, index: int) -> bool:
+    if solution.tol is None:
+        return False
+    gap, tol, result = _of_trial((solution.gap, solution.tol, solution.result), solution, index)
+    noiseless = dataclasses.replace(gap, standard_errors=None)
+    return bool(noiseless.within(tol) & ~gap.within(tol) & ~is_failure(result))
 
 
 def _verdict(result: Result, measured: str, exact: bool, has_tol: bool) -> str:
