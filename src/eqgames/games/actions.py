@@ -27,7 +27,7 @@ from eqgames.strategies.spaces import AbstractSpace
 from eqgames.tracing.poles import may_have_poles
 from eqgames.tracing.rolling import rolled
 
-_LATTICE = 8192
+_LATTICE, _BLOCK = 8192, 128
 _FEWEST_ROLLED = 5
 _MOST_TRACED_APART = 8  # Players. Apart, each one's program can leave out the others' payoffs.
 
@@ -242,4 +242,9 @@ def _support_sizes(strategies: Sequence[Any]) -> set[int | None]:
 
 def _weighted_sum(weights: Array, values: Array) -> Array:
     """What is forbidden, and so worth minus infinity, costs nothing if it is never played."""
-    return (weights * jnp.where((weights == 0) & jnp.isinf(values), 0, values)).sum(axis=0)
+    terms = weights * jnp.where((weights == 0) & jnp.isinf(values), 0, values)
+    if len(terms) < _LATTICE or len(terms) % _BLOCK:
+        return terms.sum(axis=0)
+    # XLA may add terms one by one, which errs by 1e-4 in float32. The barrier keeps the blocks.
+    blocks = terms.reshape(-1, _BLOCK, *terms.shape[1:]).sum(axis=1)
+    return jax.lax.optimization_barrier(blocks).sum(axis=0)

@@ -113,8 +113,7 @@ def best_actions(
         best = chosen(candidates, jax.lax.top_k(scores, _BEST_UNCLIMBED)[1])
         ends = jnp.concatenate([ends, candidates[:_UNCLIMBED], best, *_corners(game, profile)])
         fresh = action_values(game, profile, choice_key, _DRAWS_TO_CHOOSE)
-        # Not in batches: XLA then adds the draws one by one, and the rounding hides the best.
-        heights = usable(jax.lax.map(fresh, ends))
+        heights = usable(jax.lax.map(fresh, ends, batch_size=8))
     return chosen(ends, heights.argmax(axis=0)[:, None])[0]
 
 
