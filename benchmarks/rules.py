@@ -10,7 +10,7 @@ import optax
 import eqgames as eqg
 from benchmarks.harness import use_one_core, write_table
 from benchmarks.speed import GAMES, seconds
-from eqgames.responders import function
+from eqgames.responders import proposals
 from eqgames.running import compiling, stepping
 from eqgames.tracing.lane_rules import RULES
 
@@ -18,7 +18,7 @@ ROUNDS = 9
 OTHERS = {
     "trials last": lambda: mock.patch.object(stepping, "TRIALS_TO_FILL_LANES", 10**9),
     "less unrolling": lambda: mock.patch.object(compiling, "_MOST_TRIALS_UNROLLED", 0),
-    "updating in place": lambda: mock.patch.object(function, "_after", lambda _, ascent: ascent),
+    "updating in place": lambda: mock.patch.object(proposals, "_after", lambda _, ascent: ascent),
     "overrunning": lambda: mock.patch.object(eqg.Discrete, "may_overrun", lambda self: False),
 }
 # The game, method, trials and steps on which some rules matter.
