@@ -37,6 +37,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_it_equals_vmap_in_value_and_gradient(name):
     function, xs = FUNCTIONS[name], jr.normal(jr.key(0), (3, 4, 6))
 

@@ -50,6 +50,7 @@ def test_exact_descent_is_refused_without_best_responses():
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "ED"])
+@pytest.mark.slow
 def test_steps_keep_the_structure_and_dtypes_of_awkward_profiles(name):
     """Functions, integers, two precisions, and a player with nothing to train."""
 

@@ -38,6 +38,7 @@ def test_float64(name, ends):
 
 @pytest.mark.parametrize("name", GAMES)
 @pytest.mark.parametrize("ends", [False, True])
+@pytest.mark.slow
 def test_float32(name, ends, float32):
     solved(table(TEXTBOOK[name], 64, ends), 1e-5)
 

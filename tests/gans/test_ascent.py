@@ -30,6 +30,7 @@ class Cournot(eqx.Module):
 
 @pytest.mark.parametrize("unit", [1e-5, 1.0, 1e5])
 @pytest.mark.parametrize("money", [1e-12, 1.0, 1e9])
+@pytest.mark.slow
 def test_units_do_not_matter(unit, money):
     game = eqg.Game(Cournot(jnp.array(unit), jnp.array(money)), scalars)
     gap = eqg.measure_gap(game, (0.1 * unit, 0.7 * unit))

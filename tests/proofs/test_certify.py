@@ -127,6 +127,7 @@ def test_a_guarded_contest_is_bounded_at_its_corner(power):
     ],
 )
 @pytest.mark.usefixtures("unchecked")
+@pytest.mark.slow
 def test_ties_suprema_and_simplices(game, actions, regret):
     assert_brackets(eqg.certify(game, game.profile(actions), budget=300_000), regret, width=1e-5)
 
