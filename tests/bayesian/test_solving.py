@@ -33,6 +33,7 @@ def test_the_default_solver_finds_first_price_bids(solved):
         np.testing.assert_allclose(strategy.act(VALUES, KEY), 2 * VALUES / 3, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_the_checkpoint_opens_and_knows_its_game(solved):
     game, solution, path = solved
     for loaded in eqg.load_solution(path, game), eqg.solve(game, key=KEY, checkpoint=path):
@@ -42,6 +43,7 @@ def test_the_checkpoint_opens_and_knows_its_game(solved):
         eqg.solve(eqg.first_price(3, reserve=0.1), key=KEY, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_the_command_line_prints_bids_and_revenue(solved):
     game, solution, _ = solved
     text, data = as_text("mine", game, solution), json.loads(as_json("mine", game, solution))
@@ -53,6 +55,7 @@ def test_the_command_line_prints_bids_and_revenue(solved):
     np.testing.assert_allclose(deciles[:, 4], 2 * signals / 3, atol=0.01)
 
 
+@pytest.mark.slow
 def test_bids_are_drawn_over_the_exact_curve(solved):
     game, solution, _ = solved
     figure = Figure((3, 3), dpi=40)
