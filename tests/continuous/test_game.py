@@ -39,6 +39,18 @@ def test_particles_give_the_exact_expectation():
     np.testing.assert_allclose(jax.jit(game.utilities)(profile), expected)
 
 
+@pytest.mark.parametrize("size", [128, 173])  # The square of 173 fills no whole number of blocks.
+def test_a_long_expectation_stays_accurate_in_float32(float32, size):
+    def all_pay(bids):
+        first, second = bids
+        return 1.1 + (first > second) - first, 1.1 + (second > first) - second
+
+    game, bids = two(all_pay, strategy=ParticleFamily(size)), np.linspace(0, 1, size)
+    expected = np.mean(all_pay(np.meshgrid(bids, bids)), axis=(1, 2))
+    utilities = jax.jit(game.utilities)(game.profile([bids, bids]))
+    np.testing.assert_allclose(utilities, expected, rtol=2e-6)
+
+
 @pytest.mark.parametrize("strategy", [SIZES, ["point", "density", SIZES[2]]])
 def test_deviation_utilities_are_utilities_after_a_deviation(strategy):
     game = ContinuousGame(payoff, SPACES, strategy=strategy)

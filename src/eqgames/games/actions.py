@@ -243,8 +243,10 @@ def _support_sizes(strategies: Sequence[Any]) -> set[int | None]:
 def _weighted_sum(weights: Array, values: Array) -> Array:
     """What is forbidden, and so worth minus infinity, costs nothing if it is never played."""
     terms = weights * jnp.where((weights == 0) & jnp.isinf(values), 0, values)
-    if len(terms) < _LATTICE or len(terms) % _BLOCK:
+    if len(terms) < _LATTICE:
         return terms.sum(axis=0)
+    if missing := -len(terms) % _BLOCK:
+        terms = jnp.concatenate([terms, jnp.zeros_like(terms[:missing])])
     # XLA may add terms one by one, which errs by 1e-4 in float32. The barrier keeps the blocks.
     blocks = terms.reshape(-1, _BLOCK, *terms.shape[1:]).sum(axis=1)
     return jax.lax.optimization_barrier(blocks).sum(axis=0)
