@@ -114,10 +114,29 @@ def test_the_search_finds_a_sliver_between_two_jumps():
     assert eqg.regrets(game, profile)[0] == pytest.approx(0.5)
 
 
+def all_pay_regrets(values, profile):
+    """From the distribution functions alone: a bid earns its chance of winning, less itself."""
+    bids = np.concatenate([[-1e-9, 0], np.geomspace(1e-12, 1e-5, 50), np.linspace(2e-5, 1, 10**5)])
+    cdfs = np.array([strategy.cdf(bids) for strategy in profile], float)
+    payoffs = np.array(values)[:, None] * cdfs[::-1] - bids
+    payoffs = (payoffs[:, 1:] + payoffs[:, :-1]) / 2
+    return payoffs.max(axis=1) - (np.diff(cdfs) * payoffs).sum(axis=1)
+
+
+@pytest.mark.slow
+def test_an_auction_s_verdict_agrees_with_the_closed_form(float32):
+    for seed in range(4):
+        solution = eqg.solve(eqg.all_pay([1, 0.6]), key=jr.key(seed))
+        assert solution.result == eqg.Result.CONVERGED
+        exact = all_pay_regrets([1, 0.6], solution.profile)
+        np.testing.assert_allclose(solution.gap.regrets, exact, atol=3e-5)
+        assert (exact < 2e-4).all()
+
+
 @pytest.mark.slow
 def test_an_auction_is_solved_stored_and_resumed(float32, tmp_path):
     game = eqg.all_pay([1, 0.6])
-    solution = eqg.solve(game, key=KEY)
+    solution = eqg.solve(game, key=KEY, tol=1e-4)  # At the default, a CDF can be off by 1e-2.
     assert solution.result == eqg.Result.CONVERGED
     bids = np.linspace(1e-3, 1, 500)
     stronger, weaker = solution.profile
