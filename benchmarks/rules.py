@@ -15,11 +15,16 @@ from eqgames.running import compiling, stepping
 from eqgames.tracing.lane_rules import RULES
 
 ROUNDS = 9
+MAKERS = {name: entry[0] for name, entry in GAMES.items()}
+MAKERS["Leduc"] = lambda: eqg.from_openspiel("leduc_poker")
 OTHERS = {
     "trials last": lambda: mock.patch.object(stepping, "TRIALS_TO_FILL_LANES", 10**9),
     "less unrolling": lambda: mock.patch.object(compiling, "_MOST_TRIALS_UNROLLED", 0),
     "updating in place": lambda: mock.patch.object(proposals, "_after", lambda _, ascent: ascent),
     "overrunning": lambda: mock.patch.object(eqg.Discrete, "may_overrun", lambda self: False),
+    "hidden reductions, few trials": lambda: mock.patch.object(
+        stepping, "has_slow_reductions", lambda traced: False
+    ),
 }
 # The game, method, trials and steps on which some rules matter.
 CASES = {
@@ -37,6 +42,7 @@ CASES = {
         *("trials last", "overrunning", "hidden reductions", "elementwise"),
         *("gathers", "scatters"),
     ],
+    ("Leduc", "BRE", 2, 500): ["hidden reductions, few trials"],
 }
 
 
@@ -48,7 +54,7 @@ def without(rule):
 
 
 def slowdowns(name, method, trials, steps, rules):
-    game, solver = GAMES[name][0](), eqg.Discrete(eqg.get_dynamics(method), optax.adam(1e-3))
+    game, solver = MAKERS[name](), eqg.Discrete(eqg.get_dynamics(method), optax.adam(1e-3))
 
     def step_time(variant):
         length = steps + variant  # Another length is another compiled program.

@@ -1,6 +1,6 @@
-"""Running one equation of a traced program."""
+"""Running a traced program one equation at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
@@ -21,3 +21,29 @@ def as_function(jaxpr: Any, equation: Any) -> Callable[..., list[Any]]:
         debug_info=jaxpr.debug_info.with_unknown_names(),
     )
     return jaxpr_as_fun(ClosedJaxpr(alone, []))
+
+
+def replay(
+    closed: Any,
+    inputs: Sequence[Any],
+    apply: Callable[[Any, Any, Callable[[Any], Any]], list[Any]],
+    constant: Callable[[Any], Any],
+) -> list[Any]:
+    """The results of a traced program, if `apply(jaxpr, equation, read)` gives each equation's.
+
+    `read` gives a variable's value, and `constant` turns the program's own numbers into values.
+    """
+    jaxpr, constants = closed.jaxpr, map(constant, closed.consts)
+    known = dict(zip((*jaxpr.invars, *jaxpr.constvars), (*inputs, *constants), strict=True))
+
+    def read(var: Any) -> Any:
+        return constant(var.val) if isinstance(var, Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "jit":
+            operands = [read(var) for var in equation.invars]
+            outputs = replay(equation.params["jaxpr"], operands, apply, constant)
+        else:
+            outputs = apply(jaxpr, equation, read)
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(var) for var in jaxpr.outvars]

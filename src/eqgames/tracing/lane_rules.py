@@ -13,13 +13,14 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from eqgames.tracing.reductions import REDUCERS, hidden_reduction
+
 _ELEMENTWISE = """abs add add_any and convert_element_type copy div eq exp ge gt integer_pow
     is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or pow rsqrt select_n
     sign sqrt square stop_gradient sub tanh""".split()  # noqa: SIM905
 # These name the axes that they act on, and so pass over one more at the end.
 _BY_AXIS = """argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split
     squeeze stack unstack""".split()  # noqa: SIM905
-_REDUCERS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -np.inf)}
 _MOST_LANES_UNROLLED = 32
 _MOST_WEIGHTS = 4096
 _LONGEST_RUN = 8, 32  # Along a matrix's two axes. Far strides crowd one set of the cache.
@@ -115,7 +116,7 @@ def _small_product(equation: Any, operands: list[Operand], lanes: int) -> Any:
     length, shape = terms.shape[axis], terms.shape
     run = max(n for n in range(1, _LONGEST_RUN[axis] + 1) if length % n == 0)
     runs = terms.reshape(*shape[:axis], length // run, run, *shape[axis + 1 :])
-    return _hidden("reduce_sum", runs, (axis + 1,)).sum(axis=axis)
+    return hidden_reduction("reduce_sum", runs, (axis + 1,)).sum(axis=axis)
 
 
 def _rank(pair: tuple[Any, Any]) -> int:
@@ -123,23 +124,10 @@ def _rank(pair: tuple[Any, Any]) -> int:
 
 
 def _reduction(equation: Any, operands: list[Operand], lanes: int) -> Any:
-    """XLA hands a plain sum or maximum to a library that is slow on these shapes.
-
-    This reducer rounds to the precision that its operand already has, so XLA compiles it itself.
-    """
     x = operands[0].value
     if not (jnp.issubdtype(x.dtype, jnp.floating) and x.size):
         return None
-    return _hidden(equation.primitive.name, x, tuple(map(int, equation.params["axes"])))
-
-
-def _hidden(name: str, x: Any, axes: tuple[int, ...]) -> Any:
-    (combine, identity), bits = _REDUCERS[name], jnp.finfo(x.dtype)
-
-    def reducer(a: Any, b: Any) -> Any:
-        return combine(a, lax.reduce_precision(b, bits.nexp, bits.nmant))
-
-    return lax.reduce(x, np.array(identity, x.dtype), reducer, axes)
+    return hidden_reduction(equation.primitive.name, x, equation.params["axes"])
 
 
 def _flat_exp(equation: Any, operands: list[Operand], lanes: int) -> Any:
@@ -180,7 +168,7 @@ RULES = {
     "Adam's powers": (["pow"], _bias_correction),
     "Adam's quotients": (["div"], _reciprocal),
     "flat exponentials": (["exp"], _flat_exp),
-    "hidden reductions": (_REDUCERS, _reduction),
+    "hidden reductions": (REDUCERS, _reduction),
     "elementwise": (_ELEMENTWISE, _elementwise),
     "by axis": (_BY_AXIS, _by_axis),
     "broadcasts": (["broadcast_in_dim"], _broadcast),

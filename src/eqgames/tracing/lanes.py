@@ -6,15 +6,17 @@ moves the mapped axis to the front. Here the function is traced once and each op
 with a trailing axis. One that has no rule goes through `jax.vmap`, so the rules decide speed alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
-from jax.extend.core import Literal
 
 from eqgames.core.types import Tree
-from eqgames.tracing.equations import as_function, variables_of
+from eqgames.tracing.equations import as_function, replay, variables_of
 from eqgames.tracing.lane_rules import RULES, Operand, widen
+
+_Reader = Callable[[Any], Operand]
 
 
 def map_last(function: Callable[[Tree], Tree], tree: Tree) -> Tree:
@@ -23,30 +25,18 @@ def map_last(function: Callable[[Tree], Tree], tree: Tree) -> Tree:
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), tree)
     jaxpr, result = jax.make_jaxpr(function, return_shape=True)(one)
     lanes = leaves[0].shape[-1]
-    outputs = _replay(jaxpr, [Operand(leaf, True) for leaf in leaves], lanes)
+    inputs = [Operand(leaf, True) for leaf in leaves]
+    outputs = replay(jaxpr, inputs, partial(_apply, lanes=lanes), partial(Operand, mapped=False))
     return jax.tree.unflatten(jax.tree.structure(result), [widen(o, lanes) for o in outputs])
 
 
-def _replay(closed: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand]:
-    jaxpr = closed.jaxpr
-    constants = [Operand(constant, False) for constant in closed.consts]
-    known = dict(zip((*jaxpr.invars, *jaxpr.constvars), (*inputs, *constants), strict=True))
-
-    def read(var: Any) -> Operand:
-        return Operand(var.val, False) if isinstance(var, Literal) else known[var]
-
-    for equation in jaxpr.eqns:
-        operands = [read(var) for var in equation.invars]
-        if equation.primitive.name == "jit":
-            outputs = _replay(equation.params["jaxpr"], operands, lanes)
-        else:
-            mapped = any(operand.mapped for operand in operands)
-            values = _by_rule(equation, operands, lanes) if mapped else None
-            values = _by_vmap(jaxpr, equation, known) if values is None else values
-            values = values if equation.primitive.multiple_results else [values]
-            outputs = [Operand(value, mapped) for value in values]
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+def _apply(jaxpr: Any, equation: Any, read: _Reader, *, lanes: int) -> list[Operand]:
+    operands = [read(var) for var in equation.invars]
+    mapped = any(operand.mapped for operand in operands)
+    values = _by_rule(equation, operands, lanes) if mapped else None
+    values = _by_vmap(jaxpr, equation, read) if values is None else values
+    values = values if equation.primitive.multiple_results else [values]
+    return [Operand(value, mapped) for value in values]
 
 
 def _by_rule(equation: Any, operands: list[Operand], lanes: int) -> Any:
@@ -55,10 +45,10 @@ def _by_rule(equation: Any, operands: list[Operand], lanes: int) -> Any:
     return next((result for result in results if result is not None), None)
 
 
-def _by_vmap(jaxpr: Any, equation: Any, known: dict[Any, Operand]) -> Any:
+def _by_vmap(jaxpr: Any, equation: Any, read: _Reader) -> Any:
     variables, function = variables_of(equation), as_function(jaxpr, equation)
-    axes = tuple(-1 if known[var].mapped else None for var in variables)
+    axes = tuple(-1 if read(var).mapped else None for var in variables)
     if -1 in axes:
         function = jax.vmap(function, in_axes=axes, out_axes=-1)
-    values = function(*(known[var].value for var in variables))
+    values = function(*(read(var).value for var in variables))
     return values if equation.primitive.multiple_results else values[0]
