@@ -43,6 +43,8 @@ def from_file(path):
         return []
     if isinstance(game, eqg.NormalFormGame):  # Without names, equal shapes share a compile.
         game = eqg.NormalFormGame(game.payoffs)
+    else:  # A program for each tree would run the process out of memory mappings.
+        jax.clear_caches()
     return [outcome(game, jr.key(0)).tolist()]
 
 
@@ -58,6 +60,7 @@ def awkward():
 
 def random_games(shape):
     """The first half have uniform payoffs, the second half integers from 0 to 2."""
+    jax.clear_caches()
     generator = np.random.default_rng(shape)
     size = (GAMES_PER_SHAPE // 2, len(shape), *shape)
     tables = np.concatenate([generator.random(size), generator.integers(3, size=size)])
