@@ -71,3 +71,9 @@ def test_a_large_tree_takes_the_same_steps_without_the_rule(trials, monkeypatch)
     hidden = logits()
     monkeypatch.setattr(stepping, "has_slow_reductions", lambda traced: False)
     np.testing.assert_allclose(hidden, logits(), atol=1e-9)
+
+
+def test_a_table_is_stepped_as_it_was_traced():
+    game = eqg.NormalFormGame(np.random.default_rng(0).normal(size=(4, 10, 10, 10, 10)))
+    run = jax.jit(lambda key: eqg.solve(game, SOLVER, key=key).exploitability)
+    assert "stablehlo.reduce_precision" not in run.lower(jr.key(0)).as_text()

@@ -14,6 +14,7 @@ from eqgames.core.control import repeat
 from eqgames.core.trees import take
 from eqgames.core.types import Key, Tree
 from eqgames.games.base import AbstractGame
+from eqgames.games.extensive_form import ExtensiveFormGame
 from eqgames.games.finite import AbstractFiniteGame
 from eqgames.running.trial import Stream, each_trial, step_trial, stream_key, undo_overrun
 from eqgames.solvers.base import AbstractSolver
@@ -76,7 +77,8 @@ def stepper(
         if fills_lanes(game, keys.size):
             with contextlib.suppress(UnsuitedError):
                 stepped = jax.lax.platform_dependent(arrays, keys, cpu=trials_last, default=plain)
-        elif isinstance(game, AbstractFiniteGame) and has_slow_reductions(traced):
+        elif isinstance(game, ExtensiveFormGame) and has_slow_reductions(traced):
+            # A tree has many short rows. In other games this mostly slows compiling.
             hidden = partial(trials_first, partial(hiding_reductions, traced))
             stepped = jax.lax.platform_dependent(arrays, keys, cpu=hidden, default=plain)
         stepped = eqx.combine(plain(arrays, keys) if stepped is None else stepped, rest)
