@@ -23,7 +23,7 @@ def as_function(jaxpr: Any, equation: Any) -> Callable[..., list[Any]]:
     return jaxpr_as_fun(ClosedJaxpr(alone, []))
 
 
-def replay(
+def interpret(
     closed: Any,
     inputs: Sequence[Any],
     apply: Callable[[Any, Any, Callable[[Any], Any]], list[Any]],
@@ -42,8 +42,24 @@ def replay(
     for equation in jaxpr.eqns:
         if equation.primitive.name == "jit":
             operands = [read(var) for var in equation.invars]
-            outputs = replay(equation.params["jaxpr"], operands, apply, constant)
+            outputs = interpret(equation.params["jaxpr"], operands, apply, constant)
         else:
             outputs = apply(jaxpr, equation, read)
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def rewritten(
+    closed: Any, inputs: Sequence[Any], substitute: Callable[[Any, list[Any]], list[Any] | None]
+) -> list[Any]:
+    """The results of a traced program, where `substitute(equation, operands)` may give its own.
+
+    An equation for which it gives None runs as it is.
+    """
+
+    def apply(jaxpr: Any, equation: Any, read: Callable[[Any], Any]) -> list[Any]:
+        if (outputs := substitute(equation, list(map(read, equation.invars)))) is not None:
+            return outputs
+        return as_function(jaxpr, equation)(*map(read, variables_of(equation)))
+
+    return interpret(closed, inputs, apply, constant=lambda value: value)

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 
 from eqgames.core.types import Tree
-from eqgames.tracing.equations import as_function, replay, variables_of
+from eqgames.tracing.equations import as_function, interpret, variables_of
 from eqgames.tracing.lane_rules import RULES, Operand, widen
 
 _Reader = Callable[[Any], Operand]
@@ -26,7 +26,7 @@ def map_last(function: Callable[[Tree], Tree], tree: Tree) -> Tree:
     jaxpr, result = jax.make_jaxpr(function, return_shape=True)(one)
     lanes = leaves[0].shape[-1]
     inputs = [Operand(leaf, True) for leaf in leaves]
-    outputs = replay(jaxpr, inputs, partial(_apply, lanes=lanes), partial(Operand, mapped=False))
+    outputs = interpret(jaxpr, inputs, partial(_apply, lanes=lanes), partial(Operand, mapped=False))
     return jax.tree.unflatten(jax.tree.structure(result), [widen(o, lanes) for o in outputs])
 
 

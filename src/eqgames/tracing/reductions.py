@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from eqgames.core.types import Count
-from eqgames.tracing.equations import as_function, replay, variables_of
+from eqgames.tracing.equations import rewritten
 
 REDUCERS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -np.inf)}
 _FEWEST_HANDED_OVER, _LONGEST_SHORT_AXIS = 4096, 16
@@ -45,11 +45,10 @@ def has_slow_reductions(closed: Any) -> bool:
 
 def hiding_reductions(closed: Any, *inputs: Any) -> list[Any]:
     """The results of a traced program, with its slow reductions hidden."""
+    return rewritten(closed, inputs, _hidden_if_slow)
 
-    def apply(jaxpr: Any, equation: Any, read: Any) -> list[Any]:
-        if not _is_slow(equation):
-            return as_function(jaxpr, equation)(*map(read, variables_of(equation)))
-        x = read(equation.invars[0])
-        return [hidden_reduction(equation.primitive.name, x, equation.params["axes"])]
 
-    return replay(closed, inputs, apply, constant=lambda value: value)
+def _hidden_if_slow(equation: Any, operands: list[Any]) -> list[Any] | None:
+    if not _is_slow(equation):
+        return None
+    return [hidden_reduction(equation.primitive.name, operands[0], equation.params["axes"])]

@@ -1,16 +1,15 @@
 """Sorting a few numbers by counting, which a CPU does tens of times faster than XLA's sort."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array
 
 from eqgames.core.types import Tree
-from eqgames.tracing.equations import as_function, variables_of
+from eqgames.tracing.equations import rewritten
 
 _LONGEST = 16
 
@@ -18,30 +17,19 @@ _LONGEST = 16
 def with_short_sorts(function: Callable[..., Tree], *arguments: Tree) -> Tree:
     """`function(*arguments)`, with the same result, for mapping over very many arguments."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    return jax.tree.structure(shapes).unflatten(_replay(closed, jax.tree.leaves(arguments)))
+    outputs = rewritten(closed, jax.tree.leaves(arguments), _counted_if_short)
+    return jax.tree.structure(shapes).unflatten(outputs)
 
 
-def _replay(closed: Any, inputs: Sequence[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    known = dict(zip((*jaxpr.invars, *jaxpr.constvars), (*inputs, *closed.consts), strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, Literal) else known[var]
-
-    for equation in jaxpr.eqns:
-        operands, name = list(map(read, equation.invars)), equation.primitive.name
-        if name == "jit":
-            outputs = _replay(equation.params["jaxpr"], operands)
-        elif name == "sort" and equation.params["num_keys"] == 1 and _are_short(operands):
-            outputs = _ordered(operands[0], operands)
-        elif name == "top_k" and _are_short(operands):
-            places = jnp.arange(len(operands[0]), dtype=equation.outvars[1].aval.dtype)
-            backwards = [operands[0][::-1], places[::-1]]  # So that the first of equals leads.
-            outputs = [x[::-1][: equation.params["k"]] for x in _ordered(backwards[0], backwards)]
-        else:
-            outputs = as_function(jaxpr, equation)(*map(read, variables_of(equation)))
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _counted_if_short(equation: Any, operands: list[Any]) -> list[Any] | None:
+    name = equation.primitive.name
+    if name == "sort" and equation.params["num_keys"] == 1 and _are_short(operands):
+        return _ordered(operands[0], operands)
+    if name == "top_k" and _are_short(operands):
+        places = jnp.arange(len(operands[0]), dtype=equation.outvars[1].aval.dtype)
+        backwards = [operands[0][::-1], places[::-1]]  # So that the first of equals leads.
+        return [x[::-1][: equation.params["k"]] for x in _ordered(backwards[0], backwards)]
+    return None
 
 
 def _are_short(operands: list[Any]) -> bool:
