@@ -1,6 +1,5 @@
 """The one place where a gap is measured, and where a trial is called converged."""
 
-import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -11,11 +10,12 @@ from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, choice
 from eqgames.core.result import Result, is_failure
-from eqgames.core.trees import strongly_typed
+from eqgames.core.trees import stop_gradient, strongly_typed
 from eqgames.core.types import Key, Profile, Scalar
 from eqgames.interfaces.game import AbstractGame, Metric
-from eqgames.interfaces.gap import AbstractEstimator, Gap, Tolerance
+from eqgames.interfaces.gap import AbstractEstimator, Gap, Tolerance, changed
 from eqgames.interfaces.kind import default_for, entry_for
+from eqgames.interfaces.reading import current, game_jit
 from eqgames.interfaces.spaces import joint_space_of
 from eqgames.interfaces.validation import check_game, fit_profile
 
@@ -57,28 +57,34 @@ class Judge(eqx.Module):
         return eqx.filter_eval_shape(gap, game).exact
 
 
-@eqx.filter_jit
+@game_jit
 def _measure(estimator: AbstractEstimator, game: AbstractGame, profile: Profile, key: Key) -> Gap:
     # GPUs would otherwise multiply float32 matrices at reduced precision.
     with jax.default_matmul_precision("highest"):
         gap = estimator.measure_wrapped(game, profile, key)
     shapes = [leaf.shape for leaf in jax.tree.leaves(gap)] if isinstance(gap, Gap) else None
     each = (len(joint.parts if (joint := joint_space_of(profile)) else profile),)
-    if shapes != [each, each, (), each, each, (), ()]:
+    if shapes != [each, each, (), each, each, (), (), each]:
         raise ValueError(
             f"`{type(estimator).__name__}.measure` must return a `Gap` with a regret and "
             f"a standard error for each of {each[0]} players, and one `informative` flag."
         )
     # A deviation that loses must not hide another player's gain.
     regrets = jnp.where(gap.regrets < 0, 0, gap.regrets)
-    gap = Gap(regrets, gap.standard_errors, gap.informative, gap.exact, gap.stakes, gap.rounding)
+    with jax.default_matmul_precision("highest"):
+        stakes, noise = entry_for(game, "stakes")(*stop_gradient((game.unwrapped(), profile)), key)
+    stakes = jnp.where((gap.stakes > 0).any(), gap.stakes, stakes).astype(gap.stakes.dtype)
+    # Cancellation inside a payoff errs by about as much as rounding its actions would.
+    noise = jnp.asarray(noise, gap.rounding.dtype) * (gap.rounding > 0) * (not gap.exact)
+    rounding = jnp.maximum(gap.rounding, noise)
+    gap = Gap(regrets, gap.standard_errors, gap.informative, gap.exact, stakes, rounding)
     if (violation := entry_for(game, "violation")) is None:
         return gap
     with jax.default_matmul_precision("highest"):  # No estimator has a say in this.
         breach, feasible = violation(game.unwrapped(), profile)
     if jnp.ndim(breach) or jnp.ndim(feasible):
         raise ValueError("A kind's `violation` must give one number and one flag for a profile.")
-    return dataclasses.replace(gap, violation=breach, feasible=jnp.asarray(feasible, bool))
+    return changed(gap, violation=breach, feasible=jnp.asarray(feasible, bool))
 
 
 def judge_of(game: AbstractGame, estimator: AbstractEstimator | None = None) -> Judge:
@@ -87,6 +93,7 @@ def judge_of(game: AbstractGame, estimator: AbstractEstimator | None = None) -> 
 
 
 @checked
+@current
 def measure_gap(
     game: AbstractGame,
     profile: Profile | list,

@@ -30,6 +30,7 @@ from eqgames.core.trees import add_scaled, strongly_typed, trained
 from eqgames.core.types import Code, Key, Number, Profile, Tree
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.interfaces.game import AbstractGame, simultaneous_gradient
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.solution import Solution
 from eqgames.solvers.continuous import ContinuousState
 from eqgames.solvers.discrete import DiscreteState
@@ -87,7 +88,7 @@ def _null_space(matrix: _Matrix, threshold: float) -> np.ndarray:
     return directions[singular_values <= threshold].T
 
 
-@eqx.filter_jit
+@game_jit
 def _linearise(
     game: AbstractGame,
     dynamics: AbstractDynamics,

@@ -16,6 +16,7 @@ from eqgames.dynamics.base import AbstractDynamics
 from eqgames.dynamics.registry import DYNAMICS, get_dynamics
 from eqgames.interfaces.game import AbstractGame, Metric
 from eqgames.interfaces.gap import AbstractEstimator
+from eqgames.interfaces.reading import lifted_metric, reading
 from eqgames.interfaces.solver import AbstractSolver
 from eqgames.interfaces.validation import check_game
 from eqgames.judge import judge_of, metric_named
@@ -128,15 +129,17 @@ def compare_in_turn(
     if not batch:
         start, batch = starting_profiles(init, _DEFAULT_TRIALS, template)
     name, function = choose_metric(game, metric, estimator)
-    race = Race(game, function, typed_key(key), batch[0], start)
-    exact = race.is_exact()
+    with reading(game) as now:
+        function = lifted_metric(function, now, template)
+        race = Race(now, function, typed_key(key), batch[0], start)
+        exact = race.is_exact()
     interval = interval or -(-steps // (_EXACT_RECORDS if exact else _ESTIMATED_RECORDS))
     records = [*range(0, steps, interval), steps]
 
     performances = {}
     for method, solver in solvers.items():
         shown = {"desc": printable(method), "unit": "step", "unit_scale": True, "leave": False}
-        with tqdm(total=steps, disable=not progress, **shown) as bar:
+        with reading(now), tqdm(total=steps, disable=not progress, **shown) as bar:
             performances[method] = race.run(solver, records, lambda at, _: bar.update(at - bar.n))
         yield Comparison(dict(performances), name, exact)
 

@@ -12,14 +12,14 @@ import numpy as np
 _MAX_DEPTH = 16  # Ends a cycle of closures. What lies deeper is compared by identity.
 
 
-class _Identity:
+class Identity:
     """Stands for an object that has no value to compare, and keeps it alive."""
 
-    def __init__(self, item: object) -> None:
+    def __init__(self, item: Any) -> None:
         self.item = item
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.item is other.item
+        return isinstance(other, Identity) and self.item is other.item
 
     def __hash__(self) -> int:
         return id(self.item)
@@ -55,7 +55,7 @@ def _signature(item: object, depth: int = 0) -> Hashable:
             return item.__code__, each(
                 (item.__defaults__, item.__kwdefaults__, _cell_contents(item))
             )
-    return _Identity(item)
+    return Identity(item)
 
 
 class ByValue:

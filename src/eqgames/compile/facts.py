@@ -123,6 +123,12 @@ def may_depend(function: Callable[[Tree], Array], argument: Tree) -> Bool[np.nda
     return np.array(_result_marks(jaxpr, [1] * len(jaxpr.invars)), bool)
 
 
+def reads_argument(function: Callable[[Array], Tree], argument: Array) -> bool:
+    """False if nothing is computed from the argument."""
+    jaxpr = jax.make_jaxpr(lambda x: function(x))(argument).jaxpr
+    return any(visit.is_reached for visit in walk(jaxpr, [1]))
+
+
 def may_read_own(
     function: Callable[[Array], Array], vector: Shaped, owners: np.ndarray
 ) -> Bool[np.ndarray, " entries"]:

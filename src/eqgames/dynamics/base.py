@@ -16,6 +16,7 @@ from eqgames.core.trees import add_scaled, trained
 from eqgames.core.types import ArrayLike, Code, Index, Key, PerPlayer, Profile, Tree
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.kind import refuse_added_player
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.strategy import tangent
 from eqgames.interfaces.validation import check_game, fit_profile
 
@@ -124,7 +125,7 @@ def one_profile(game: AbstractGame, profile: Profile | list) -> Profile:
     return profile
 
 
-@eqx.filter_jit
+@game_jit
 def _velocity(
     game: AbstractGame, dynamics: AbstractDynamics, profile: Profile, key: Key
 ) -> Profile:

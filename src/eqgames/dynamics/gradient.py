@@ -18,6 +18,7 @@ from eqgames.core.trees import add_scaled, take, trained
 from eqgames.core.types import Code, Key, Number, PerPlayer, Profile, Scalar, Vector
 from eqgames.dynamics.base import AbstractDynamics, Variables
 from eqgames.interfaces.game import AbstractGame, simultaneous_gradient
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.strategy import project, tangent
 from eqgames.numerics.linear import MOST_IF_ILL_CONDITIONED, solve_linear
 
@@ -26,7 +27,7 @@ _MANY_PARAMETERS, _FEW_PLAYERS = 10_000, 4
 
 
 # Jitted so that the utility is traced once, however many products a method takes.
-@eqx.filter_jit
+@game_jit
 def _own_gradients(game: AbstractGame, others: Profile, own: Profile, key: Key) -> Profile:
     """Each player's gradient at their strategy in `own`, while the rest play `others`."""
     return eqx.filter_grad(lambda y: game.deviation_utilities(others, y, key).sum())(own)

@@ -99,6 +99,9 @@ class AbstractGame(eqx.Module):
         """
         return self
 
+    def _functions(self) -> "Functions":
+        return []
+
     def _player_row(self, player: int, shapes: Tree) -> Row:
         return f"player {player}", strategy_kind(shapes)
 
@@ -114,6 +117,15 @@ class AbstractGame(eqx.Module):
 
     def _repr_html_(self) -> str | None:
         return display.as_html(blocks) if (blocks := display.shown(self, self._blocks)) else None
+
+
+Functions: TypeAlias = list[tuple[str, Callable[[], tuple]]]
+"""The fields that hold a user's functions, each with what gives the shapes of its arguments."""
+
+
+def functions_of(game: AbstractGame) -> Functions:
+    """The game's functions that can be lifted."""
+    return game._functions()  # noqa: SLF001 (This module defines it.)
 
 
 def wrapper_blocks(heading: str, game: AbstractGame) -> list[Block]:

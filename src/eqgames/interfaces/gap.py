@@ -1,6 +1,8 @@
 """A measured distance from equilibrium, what measures it, and what it is held to."""
 
 import abc
+import decimal
+import inspect
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,14 +12,16 @@ from jaxtyping import Array, Bool, Float, Int
 from eqgames.core import display
 from eqgames.core.checks import checked, hyperparameter, real_array
 from eqgames.core.display import Block, numbers
+from eqgames.core.names import stored_as
 from eqgames.core.result import Result
-from eqgames.core.types import ArrayLike, Key, Number, PerPlayer, Profile, Scalar
+from eqgames.core.types import ArrayLike, Key, Number, Profile, Scalar
 from eqgames.interfaces.game import AbstractGame
 
 _ROUNDINGS = 4  # A regret is a difference of two sums, and each may be two roundings off.
-_LEEWAY = 8  # So that the stakes set the tolerance only where they are far below the range.
+_LARGE = 1e-3  # Of the stakes. A default tolerance gives way to rounding up to here.
 
 
+@stored_as(_upper_bounds="upper_bounds")
 class Gap(eqx.Module):
     """Each player's regret, with how far it can be trusted. Arrays may have a trials axis.
 
@@ -31,9 +35,11 @@ class Gap(eqx.Module):
             nothing.
         exact: Whether the regrets are exact.
         stakes: The size of each player's payoffs near the profile, which scales a `Tolerance`.
+            If None, the game's kind supplies them.
         rounding: How much of each regret rounding could hide.
         violation: The largest breach of a shared constraint.
         feasible: Whether every breach is within rounding.
+        upper_bounds: What each regret is proven not to exceed; infinite if None.
 
     Example:
         ```python
@@ -60,6 +66,7 @@ class Gap(eqx.Module):
     """The most by which the profile breaks a shared constraint; 0 in a game with none."""
     feasible: Bool[Array, "*batch"]
     """Whether it keeps them all, to rounding. If not, no regret makes it an equilibrium."""
+    _upper_bounds: Float[Array, "*batch players"]
 
     def __init__(
         self,
@@ -71,6 +78,7 @@ class Gap(eqx.Module):
         rounding: ArrayLike | None = None,
         violation: ArrayLike | None = None,
         feasible: ArrayLike | None = None,
+        upper_bounds: ArrayLike | None = None,
     ) -> None:
         self.regrets = jnp.asarray(regrets)
         self.standard_errors, self.stakes, self.rounding = (
@@ -82,6 +90,8 @@ class Gap(eqx.Module):
         batch, dtype = self.informative.shape, self.regrets.dtype
         self.violation = jnp.asarray(np.zeros(batch, dtype) if violation is None else violation)
         self.feasible = jnp.asarray(np.ones(batch, bool) if feasible is None else feasible)
+        unproven = np.full(self.regrets.shape, np.inf, jnp.result_type(self.regrets, float))
+        self._upper_bounds = jnp.asarray(unproven if upper_bounds is None else upper_bounds)
 
     @property
     def exploitability(self) -> Float[Array, "*batch"]:
@@ -95,8 +105,8 @@ class Gap(eqx.Module):
 
     @property
     def upper_bounds(self) -> Float[Array, "*batch players"]:
-        """What no regret exceeds: the regrets if `exact`, and infinite if only estimated."""
-        return self.regrets if self.exact else jnp.full_like(self.regrets, jnp.inf)
+        """What no regret exceeds: the regrets if `exact`, or a proven bound, or else infinity."""
+        return self.regrets if self.exact else self._upper_bounds
 
     def within(self, tol: Number) -> Bool[Array, "*batch"]:
         """Whether the gap is within `tol` even after adding `rounding` and two standard errors.
@@ -133,10 +143,23 @@ def in_words(gap: Gap) -> str:
         text = f"mean {text}, best {np.fmin.reduce(values, None):.3g}, worst {values.max():.3g}"
     if gap.exact:
         return f"{text} (exact)"
+    if np.isfinite(bounds := np.asarray(gap.upper_bounds, float).sum(axis=-1)).all():
+        return f"{text} (proven to be at most {rounded_up(bounds.max())})"
     if not np.all(gap.informative):
         return f"{text} (an estimate from a search that found no gradient: it shows nothing)"
     error = np.linalg.norm(np.asarray(gap.standard_errors), axis=-1).mean()
     return f"{text} (a lower-bound estimate, standard error {error:.1g})"
+
+
+def rounded_up(bound: float) -> str:
+    """Three digits of an upper bound, which still hold."""
+    return f"{float(decimal.Context(3, decimal.ROUND_CEILING).create_decimal(bound)):.3g}"
+
+
+def changed(gap: Gap, **fields: ArrayLike) -> Gap:
+    """The gap with some of its constructor's arguments replaced."""
+    names = inspect.signature(Gap.__init__).parameters
+    return Gap(**{name: getattr(gap, name) for name in names if name != "self"} | fields)  # pyright: ignore
 
 
 def best_index(gap: Gap) -> Int[Array, ""]:
@@ -169,7 +192,8 @@ class Tolerance(eqx.Module):
         share: The share of the stakes.
         least: A floor on the tolerance: one number, or one for each player.
         most: A ceiling, likewise. Up to it, the tolerance also gives way to rounding; and it is
-            the tolerance where the estimator reports no stakes.
+            the tolerance where there are no stakes.
+        up_to: With no `most`, the tolerance gives way to rounding up to this share of the stakes.
 
     Raises:
         ValueError: If `share` is negative.
@@ -186,21 +210,28 @@ class Tolerance(eqx.Module):
     share: Scalar
     least: Array
     most: Array | None
+    up_to: Scalar
 
     @checked
     def __init__(
-        self, share: Number, *, least: ArrayLike = 0.0, most: ArrayLike | None = None
+        self,
+        share: Number,
+        *,
+        least: ArrayLike = 0.0,
+        most: ArrayLike | None = None,
+        up_to: Number = 0.0,
     ) -> None:
         self.share = hyperparameter("share", share, sign="non-negative")
         self.least = real_array("least", least)
         self.most = None if most is None else real_array("most", most)
+        self.up_to = hyperparameter("up_to", up_to, sign="non-negative")
 
     def at(self, gap: Gap) -> Float[Array, "*batch players"]:
         """The most regret that each player may have in this gap."""
         stakes = jnp.nan_to_num(gap.stakes, posinf=0)
         limit = jnp.maximum(self.share * stakes, jnp.broadcast_to(self.least, stakes.shape))
         if self.most is None:
-            return limit
+            return jnp.fmax(limit, jnp.minimum(_ROUNDINGS * gap.rounding, self.up_to * stakes))
         limit = jnp.where(stakes > 0, jnp.fmax(limit, _ROUNDINGS * gap.rounding), jnp.inf)
         return jnp.minimum(limit, jnp.broadcast_to(self.most, stakes.shape))
 
@@ -220,6 +251,6 @@ def explained(result: Array, gap: Gap, tol: Array) -> Array:
     return jnp.where(undecided & hidden, int(Result.IMPRECISE), result)
 
 
-def capped(share: float, ranges: PerPlayer) -> Tolerance:
-    """At most a share of each player's range of payoffs, and less where far less is at stake."""
-    return Tolerance(_LEEWAY * share, most=share * ranges)
+def share_of_stakes(share: float) -> Tolerance:
+    """A default tolerance. It asks for no less than rounding, unless that hides a large regret."""
+    return Tolerance(share, up_to=_LARGE)

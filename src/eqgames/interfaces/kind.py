@@ -13,7 +13,7 @@ from eqgames.core.names import tagged
 from eqgames.core.overrides import overridden_bases
 from eqgames.core.types import ArrayLike, Count, Number, Tree
 from eqgames.interfaces.game import AbstractGame, Metric
-from eqgames.interfaces.gap import AbstractEstimator, Tolerance
+from eqgames.interfaces.gap import AbstractEstimator, Gap, Tolerance
 from eqgames.interfaces.reduction import AbstractReduction, AbstractShortcut
 from eqgames.interfaces.solver import AbstractSolver
 from eqgames.numerics.implicit import Conditions
@@ -78,6 +78,11 @@ class Kind:
         games: A subclass of `AbstractGame`.
         estimator: The `AbstractEstimator` that measures the regrets.
         tol: The tolerance when `solve` chooses the solver.
+        stakes: `stakes(game, profile, key)` gives two numbers for each player: the size of the
+            payoffs at stake, and how much one rounding of the actions changes their payoff. They
+            complete the gap of any estimator that reports no stakes.
+        proof: `proof(game, profile, tol)` gives None, or a `Certificate` for profiles with any
+            leading axes, at a small fixed cost on the host. `tol` bounds each regret.
         plan: The stages that `solve` then runs. All but the last are tries: each is one small
             program, and if it converges, the rest are never compiled.
         shortcut: The `AbstractShortcut` on whose game the tries run. If a function gives None,
@@ -124,6 +129,8 @@ class Kind:
     _: dataclasses.KW_ONLY
     estimator: Default[AbstractEstimator] = None
     tol: Default[Number | Sequence[Number] | Tolerance] = None
+    stakes: Callable[..., tuple[ArrayLike, ArrayLike]] | None = None
+    proof: Callable[..., Gap | None] | None = None
     plan: Default[Sequence[Stage]] = None
     shortcut: Default[AbstractShortcut] = None
     reduction: Default[AbstractReduction] = None

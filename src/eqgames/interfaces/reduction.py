@@ -11,9 +11,8 @@ from jaxtyping import Array
 
 from eqgames.compile.facts import numbers_computed
 from eqgames.core.types import Profile
-from eqgames.interfaces.game import AbstractGame
+from eqgames.interfaces.game import AbstractGame, first_shapes
 from eqgames.interfaces.gap import AbstractEstimator
-from eqgames.interfaces.validation import template_of
 
 
 class AbstractReduction(eqx.Module):
@@ -75,7 +74,7 @@ class AbstractShortcut(AbstractReduction):
 
     def work(self, original: AbstractGame) -> int:
         """About how many numbers one trial computes for its deviation utilities."""
-        profile = template_of(game := self.game(original))
+        profile = first_shapes(game := self.game(original))
         key = jax.eval_shape(jr.key, 0)
         return numbers_computed(game.deviation_utilities, profile, profile, key)
 

@@ -19,6 +19,7 @@ from eqgames.core.trees import Frozen
 from eqgames.core.types import ArrayLike, Count, Number, Profile
 
 _Map = Callable[[Array], Array]
+_MOST_RIVALS = 256  # That one player is compared with.
 
 
 class AbstractSpace(eqx.Module):
@@ -352,3 +353,15 @@ def parted(spaces: Sequence[AbstractSpace], vector: Array) -> tuple[Array, ...]:
         return tuple(jnp.unstack(rows, axis=len(leading)))
     parts = jnp.split(vector, np.cumsum([space.size for space in spaces])[:-1], axis=-1)
     return tuple(x.reshape(leading + s.shape) for x, s in zip(parts, spaces, strict=True))
+
+
+def columns_of_rivals(space: Product) -> np.ndarray:
+    """In row k, each player has the columns of the k-th next whose actions have their shape."""
+    groups, starts = defaultdict(list), np.cumsum(space.sizes) - space.sizes
+    for part, start in zip(space.parts, starts, strict=True):
+        groups[part.shape].append(start + np.arange(part.size))
+    columns = np.zeros((min(max(map(len, groups.values())), _MOST_RIVALS), space.size), np.int32)
+    for group in map(np.array, groups.values()):
+        for shift, row in enumerate(columns):
+            row[group] = np.roll(group, -shift, axis=0)
+    return columns

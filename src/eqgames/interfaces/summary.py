@@ -1,10 +1,8 @@
 """A solution for a person to read: how the run went, what each player does, and the verdict."""
 
 import contextlib
-import dataclasses
 from typing import TypeAlias, cast
 
-import equinox as eqx
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array
@@ -14,8 +12,9 @@ from eqgames.core.result import Result, is_failure
 from eqgames.core.trees import take
 from eqgames.core.types import Profile, Shaped, Tree
 from eqgames.interfaces.game import AbstractGame
-from eqgames.interfaces.gap import Gap, best_index, in_words
+from eqgames.interfaces.gap import Gap, best_index, changed, in_words, rounded_up
 from eqgames.interfaces.kind import default_for, entry_for
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.strategy import strategy_rows
 
 _DRAWS = 64  # Of sampled utilities, for a printed payoff and its standard error.
@@ -90,7 +89,7 @@ def player_blocks(
     return blocks
 
 
-@eqx.filter_jit
+@game_jit
 def _utilities(game: AbstractGame, profile: Profile, seed: Shaped) -> Array:
     return game.unwrapped().utilities(profile, jr.key(cast(Array, seed)))
 
@@ -144,8 +143,11 @@ def verdict_blocks(
     codes = np.ravel(solution.result).tolist()
     value = f"{np.asarray(gap.regrets).sum(axis=-1).ravel()[index]:.3g}"
     measured = f"exploitability {value} (exact)"
+    bound = np.asarray(gap.upper_bounds, float).sum(axis=-1).ravel()[index]
     if not gap.exact:
         measured = f"estimated exploitability {value} (a lower bound, up to noise and rounding)"
+    if is_proven := not gap.exact and bool(np.isfinite(bound)):
+        measured = f"exploitability {value}, proven to be at most {rounded_up(bound)}"
     if not np.ravel(gap.informative)[index]:
         verdict = "No equilibrium was reached: the search for better responses found no gradient."
     elif refuted and codes[index] == Result.CONVERGED:
@@ -156,7 +158,9 @@ def verdict_blocks(
             "standard errors added. An `estimator` with more samples, or `certify`, may settle it."
         )
     else:
-        verdict = _verdict(Result(codes[index]), measured, gap.exact, solution.tol is not None)
+        verdict = _verdict(
+            Result(codes[index]), measured, gap.exact or is_proven, solution.tol is not None
+        )
     lines = [verdict]
     if game is not None and (remark := default_for(game, "remark")):
         lines.append(remark)
@@ -170,7 +174,7 @@ def _misses_by_noise(solution: _Solution, index: int) -> bool:
     if solution.tol is None:
         return False
     gap, tol, result = _of_trial((solution.gap, solution.tol, solution.result), solution, index)
-    noiseless = dataclasses.replace(gap, standard_errors=None)
+    noiseless = changed(gap, standard_errors=0 * gap.regrets)
     return bool(noiseless.within(tol) & ~gap.within(tol) & ~is_failure(result))
 
 

@@ -12,16 +12,17 @@ from eqgames.core.names import named_arrays
 from eqgames.core.trees import is_shaped
 from eqgames.core.types import Key, Profile, Tree
 from eqgames.interfaces.game import AbstractGame
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.strategy import AbstractStrategy
 
 
 # Jitted so that their traces are cached.
-@eqx.filter_jit
+@game_jit
 def _initial_profile(game: AbstractGame) -> Profile:
     return game.init(jr.key(0))
 
 
-@eqx.filter_jit
+@game_jit
 def initial_utilities(game: AbstractGame) -> Tree:
     """What `utilities` returns at a first profile."""
     return game.utilities(game.init(jr.key(0)), jr.key(0))
@@ -136,3 +137,8 @@ def call_with_key(name: str, function: Callable[..., object], joint: Tree, key: 
                 "If yours has an argument for each player, take one and unpack it."
             )
         raise
+
+
+def arguments_of(function: Callable[..., object], joint: Tree) -> tuple:
+    """The shapes of what `call_with_key` passes."""
+    return (joint, jax.eval_shape(jr.key, 0)) if takes_key(function) else (joint,)

@@ -46,6 +46,7 @@ _BACKTRACKING, _LEAST_STEP_SIZE = 4, 1e-3  # Below that, a step is taken even if
 _MERIT_GROWTH, _NONMONOTONE_STALLS = 10, 8  # The merit may grow so much, until this many stalls.
 _OVERSHIFT = 1.5  # Of a negative eigenvalue: a shift of just its size would leave a singular block.
 _RESIDUAL_NOISE, _ZERO_NOISE = 64, 16  # In eps: what μ's floor ignores, and what is snapped to 0.
+_SHORTEST = 1e-9  # A length, so that a solution at zero can be reached.
 _STEEPEST = 1e30  # Stands for an infinite gradient on a bound, as of a square root.
 
 
@@ -119,8 +120,9 @@ class _State(NamedTuple):
 
 
 def lengths(x: Array, low: Array | np.ndarray, high: Array | np.ndarray) -> Array:
-    """The scale of each coordinate: its size, but at least 1 or the width of its bounds."""
-    return jnp.maximum(jnp.abs(x), jnp.where(high > low, jnp.minimum(high - low, 1), 1))
+    """The scale of each coordinate: its size; near 0, the least of 1, its width and any size."""
+    least = jnp.clip(jnp.abs(x).max(axis=-1, keepdims=True), _SHORTEST, 1)
+    return jnp.maximum(jnp.abs(x), jnp.where(high > low, jnp.minimum(high - low, least), least))
 
 
 def violations_of(values: Array, is_equality: np.ndarray) -> Array:
@@ -264,7 +266,7 @@ class _Method:
         errors = jnp.concatenate([local.dual_residual / (terms + forces.sum(axis=0)), natural])
         error = jnp.nan_to_num(jnp.abs(errors).max(), nan=jnp.inf, posinf=jnp.inf)
         is_tiny = self.has_slack & (jnp.minimum(margins, duals) < _ZERO_NOISE * self.eps)
-        _, on_low, on_high = local.split(is_tiny & (margins <= duals))
+        _, on_low, on_high = local.split(is_tiny & (margins <= jnp.maximum(duals, 4 * self.eps)))
         x = jnp.where(on_low, self.problem.low, jnp.where(on_high, self.problem.high, point.x))
         multipliers = jnp.where(is_tiny & (duals < margins), 0, point.multipliers)
         return Outcome(x, multipliers[: len(general)], error)

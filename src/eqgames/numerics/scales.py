@@ -19,7 +19,6 @@ FORBIDDEN = 1e30
 ISOLATION = 8.0  # A cluster ends where the next value is this many times as far off.
 _ISOLATION_OF_A_PAIR = 1e3  # Two values alone are weak evidence of a cluster.
 LEAP = 300.0  # A size this many times the one before it is taken for a penalty.
-_ABOVE_AN_EIGHTH = 32.0  # How far a typical size may lie above the lowest eighth.
 _ROUNDINGS = 4  # A change of so few may come from evaluating the payoff alone.
 _FEW = 8  # With no more distinct values, even differences at rounding may be the game.
 _MOST_VALUES = 4096  # Bounds the cost of sorting a row.
@@ -96,14 +95,6 @@ def beyond_rounding(before: Array, after: Array) -> Array:
 
 def _ascending(sizes: Array) -> Array:
     return jnp.sort(jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, jnp.inf))
-
-
-def typical_size(sizes: Array) -> Array:
-    """The largest size in each row that is not far above its lowest eighth; 0 if all are 0."""
-    ordered = _ascending(sizes)
-    rank = jnp.isfinite(ordered).sum(axis=-1, keepdims=True) // 8
-    near = ordered / _ABOVE_AN_EIGHTH <= jnp.take_along_axis(ordered, rank, axis=-1)
-    return jnp.where(near & jnp.isfinite(ordered), ordered, 0).max(axis=-1)
 
 
 def ordinary_size(sizes: Array) -> Array:

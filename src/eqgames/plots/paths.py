@@ -17,6 +17,7 @@ from eqgames.core.trees import trained
 from eqgames.core.types import ArrayLike, Count, Key, Profile
 from eqgames.dynamics.base import AbstractDynamics, velocity
 from eqgames.interfaces.game import AbstractGame
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.solution import Solution
 from eqgames.interfaces.validation import check_game
 from eqgames.kinds.finite.strategies import Mixed
@@ -218,7 +219,7 @@ def vector_field(
     return _label(ax, template)
 
 
-@eqx.filter_jit
+@game_jit
 def _arrows(
     game: AbstractGame, dynamics: AbstractDynamics, template: Profile, points: Array, key: Key
 ) -> Array:

@@ -36,7 +36,6 @@ class Certificate(Gap):
         ```
     """
 
-    _upper_bounds: Float[Array, "*batch players"]
     deviations: Profile | None
     """Each player's best deviation found, as a strategy; None if nothing was searched."""
     reason: str | None = eqx.field(static=True)

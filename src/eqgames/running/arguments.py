@@ -17,9 +17,10 @@ from eqgames.core.types import Count, Key, Profile, Tree
 from eqgames.interfaces.game import AbstractGame, Metric
 from eqgames.interfaces.gap import AbstractEstimator, Tolerance
 from eqgames.interfaces.kind import Stage, default_for, entry_for
+from eqgames.interfaces.reading import game_jit, lifted_metric
 from eqgames.interfaces.solution import Solution
 from eqgames.interfaces.validation import fit_profile, initial_utilities, template_of
-from eqgames.judge import Judge, metric_named
+from eqgames.judge import METRICS, Judge, metric_named
 from eqgames.running.loop import Schedule
 from eqgames.running.plan import DEFAULT_STEPS
 
@@ -97,7 +98,7 @@ def tolerance(tol: object, players: int) -> Array | Tolerance | None:
     return array.astype(float)
 
 
-@eqx.filter_jit
+@game_jit
 def _initial_distance(game: AbstractGame) -> Array | None:
     return game.equilibrium_distance(game.init(jr.key(0)), jr.key(0))
 
@@ -126,7 +127,13 @@ def resolve_metrics(
             raise ValueError(f"`metrics` repeats a name in {names}: give a dict to name them.")
         chosen = dict(zip(names, entries, strict=True))
 
-    return {name: m if callable(m) else metric_named(game, m) for name, m in chosen.items()}
+    def resolved(metric: MetricChoice) -> Metric | str:
+        metric = metric if callable(metric) else metric_named(game, metric)
+        if isinstance(metric, str) or metric in METRICS.values():
+            return metric
+        return lifted_metric(metric, game, eqx.filter_eval_shape(adapt, template_of(game)))
+
+    return {name: resolved(metric) for name, metric in chosen.items()}
 
 
 def starting_profiles(

@@ -48,7 +48,13 @@ def is_time_to_try(steps: Count | None, init: object, checkpointed: Solution | N
     return steps is None and (not isinstance(init, Solution) or is_from_a_try(init))
 
 
-def run_tries(game: AbstractGame, plan: Plan, request: Request, init: object) -> Solution | None:
+def run_tries(
+    game: AbstractGame,
+    plan: Plan,
+    request: Request,
+    init: object,
+    settled: Callable[[Solution], Solution],
+) -> Solution | None:
     """The solution of the first try in which every trial converges; None if none does or suits."""
     if (shortcut := plan.shortcut) is None or is_traced((game, request)):
         return None
@@ -68,9 +74,12 @@ def run_tries(game: AbstractGame, plan: Plan, request: Request, init: object) ->
 
         solution = run(carried.profiles)
         has_leeway = request.tol is not None or is_repeated(plan, stage)
-        if is_traced(solution) or not (is_final(plan, stage) or _is_good(solution, has_leeway)):
+        if is_traced(solution):
             return None
         profile = tuple(shortcut.back(game, solution.profile))
+        solution = settled(dataclasses.replace(solution, profile=profile))
+        if not (is_final(plan, stage) or _is_good(solution, has_leeway)):
+            return None
         if shortcut.on_host:
             check = run(tuple(shortcut.into(game, profile)))
             first_steps = np.asarray(solution.history.steps)[..., 0]
@@ -78,7 +87,7 @@ def run_tries(game: AbstractGame, plan: Plan, request: Request, init: object) ->
                 return None
             solution = dataclasses.replace(solution, gap=check.gap, tol=check.tol)
         state = dataclasses.replace(solution.state, iterate=profile, solver_state=None)
-        return dataclasses.replace(solution, profile=profile, state=state)
+        return dataclasses.replace(solution, state=state)
 
     return next((found for found in map(attempt, plan[:-1]) if found is not None), None)
 
@@ -93,7 +102,15 @@ def _carried_in(game: AbstractGame, shortcut: AbstractShortcut, request: Request
     chosen = request.metrics or resolve_metrics(
         shortcut.game(game), Judge(estimator, None), request.metrics
     )
-    metrics = resolve_metrics(game, Judge(estimator, None), chosen)
+
+    def adapt(profile: Profile) -> Profile:
+        return (
+            profile
+            if shortcut.on_host
+            else tuple(shortcut.back(game, shortcut.into(game, profile)))
+        )
+
+    metrics = resolve_metrics(game, Judge(estimator, None), chosen, adapt)
     for name, metric in metrics.items():
         if callable(metric) and metric not in kept:
             if shortcut.on_host:

@@ -20,6 +20,7 @@ from eqgames.core.types import Count, Key, Number, Profile
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Tolerance
 from eqgames.interfaces.kind import Stage, default_for
+from eqgames.interfaces.reading import reading
 from eqgames.interfaces.solution import Solution, remembering
 from eqgames.interfaces.solver import AbstractSolver
 from eqgames.interfaces.validation import check_game, template_of
@@ -27,6 +28,7 @@ from eqgames.judge import Judge, judge_of
 from eqgames.running import arguments
 from eqgames.running.arguments import Devices, MetricChoices, Request
 from eqgames.running.chunks import refuse_tracers, run_in_chunks
+from eqgames.running.confirming import in_float64, with_proof
 from eqgames.running.differentiating import differentiated
 from eqgames.running.first_try import is_from_a_try, is_time_to_try, run_tries
 from eqgames.running.loop import Job, Run, begin
@@ -71,6 +73,8 @@ def solve(
     It is a pure function: it works under `jit`, `vmap` and `grad`, unless `progress` or
     `checkpoint` is set. A step's randomness depends on the key, the trial and the step's number
     alone, so those two do not change the answer, and `devices` and `group_size` only its rounding.
+    Whatever the game's functions close over is read at each call. Outside those transformations,
+    the default plan also tries to prove its gap, and goes on from any gain that the proof finds.
 
     Args:
         game: The game.
@@ -124,55 +128,102 @@ def solve(
         print(solution.best())
         ```
     """
-    template = template_of(game)
-    profiles, batch = arguments.starting_profiles(init, trials, template)
-    key, judge = arguments.typed_key(key), judge_of(game, estimator)
-    numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
-    layout = devices, group_size
-    is_transformed = arguments.holds_tracers(game)
-
     path = None if checkpoint is None else Path(checkpoint).expanduser()
+    with reading(game) as now:
+        limit = arguments.tolerance(tol, len(template_of(now)))
+        key, chosen = arguments.typed_key(key), judge_of(now, estimator).estimator
+        intervals, layout = (record_every, check_every), (devices, group_size)
+        request = Request(key, jnp.int32(0), None, chosen, limit, metrics, intervals, layout)
+        call = _Call(game, now, solver, request, steps, trials, estimator, progress, derivatives)
+        first, prepared = call.run(init, path)
+        if is_traced(first):
+            return first
+        solution = first
+        if solver is None:
+            go_on = None if steps is not None else lambda profile: call.run(profile, None)[0]
+            solution = with_proof(first, now, go_on)
+        if prepared and prepared.file and solution is not first:
+            prepared.file.write(solution, prepared.job.schedule.steps)
+    return remembering(solution, now)
 
-    def prepare(plan: Plan) -> _Prepared:
-        check_game(game)
-        last, is_default = plan[-1], tol is None and solver is None
-        limit = arguments.tolerance(default_for(game, "tol") if is_default else tol, len(template))
-        schedule = arguments.make_schedule(game, last, limit, steps, record_every, check_every)
+
+class _Call(NamedTuple):
+    """One call of `solve`."""
+
+    written: AbstractGame
+    """The game as the user gave it."""
+    game: AbstractGame
+    """The same, as it was read for this call."""
+    solver: AbstractSolver | None
+    request: Request
+    steps: Count | None
+    trials: Count | None
+    estimator: AbstractEstimator | None
+    progress: bool | Literal["auto"]
+    derivatives: str | None
+
+    def judge(self) -> Judge:
+        """The estimator, and the tolerance that was given or that goes with the default plan."""
+        tol = self.request.tol
+        if tol is None and self.solver is None:
+            tol = arguments.tolerance(default_for(self.game, "tol"), len(template_of(self.game)))
+        return Judge(self.request.estimator, tol)
+
+    def settled(self, solution: Solution) -> Solution:
+        """The solution, measured in float64 where float32 could not decide."""
+        return solution if is_traced(solution) else in_float64(solution, self.written, self.judge)
+
+    def prepare(self, request: Request, path: Path | None, plan: Plan) -> _Prepared:
+        """The last stage of a plan, with its checkpoint if there is one."""
+        game, last, judge = self.game, plan[-1], self.judge()
+        template = check_game(game)
+        schedule = arguments.make_schedule(game, last, judge.tol, self.steps, *request.intervals)
         adapt = partial(last.solver.first_iterate, game)
-        recorded = arguments.resolve_metrics(game, judge, metrics, adapt)
-        job = Job(game, last.solver, Judge(judge.estimator, limit), key, recorded, schedule)
+        recorded = arguments.resolve_metrics(game, judge, request.metrics, adapt)
+        job = Job(game, last.solver, judge, request.key, recorded, schedule)
         if path is None:
             return _Prepared(job, None)
-        refuse_tracers((job, profiles))
-        settings = {"init": profiles, "estimator": estimator, "metrics": recorded}
-        settings["tol"] = DEFAULT if is_default and limit is not None else limit
-        identity = fingerprint(game, last.solver, key, template=template, batch=batch, **settings)
-        stored = list(plan) if solver is None else []
+        refuse_tracers((job, request.profiles))
+        settings = {"init": request.profiles, "estimator": self.estimator, "metrics": recorded}
+        settings["tol"] = DEFAULT if request.tol is None and judge.tol is not None else judge.tol
+        settings |= {"template": template, "batch": request.numbers.shape}
+        identity = fingerprint(self.written, last.solver, request.key, **settings)
+        stored = list(plan) if self.solver is None else []
         return _Prepared(job, Checkpoint(path, identity, schedule.steps, stored))
 
-    plans = possible_plans(game, init, path) if solver is None else [planned(game, [Stage(solver)])]
-    plan, prepared = _the_one_that_wrote(init, plans, None if path is None else prepare)
-    file = prepared and prepared.file
-    may_try = len(plan) > 1 and not is_transformed
-    if may_try and is_time_to_try(steps, init, file and file.solution()):
-        limit, intervals = arguments.tolerance(tol, len(template)), (record_every, check_every)
-        asked = key, numbers, profiles, judge.estimator, limit, metrics, intervals, layout
-        if (solution := run_tries(game, plan, Request(*asked), init)) is not None:
-            if prepared and file:
-                file.write(solution, prepared.job.schedule.steps)
-            return remembering(solution, game)
+    def run(
+        self, init: Solution | Profile | list | None, path: Path | None
+    ) -> tuple[Solution, _Prepared | None]:
+        """The answer of the first stage that does well enough, and the last if it was prepared."""
+        game, is_transformed = self.game, arguments.holds_tracers(self.game)
+        profiles, batch = arguments.starting_profiles(init, self.trials, template_of(game))
+        numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
+        request = self.request._replace(numbers=numbers, profiles=profiles)
+        prepare = partial(self.prepare, request, path)
+        given = None if self.solver is None else [planned(game, [Stage(self.solver)])]
+        plans = given or possible_plans(game, init, path)
+        plan, prepared = _the_one_that_wrote(init, plans, None if path is None else prepare)
+        file = prepared and prepared.file
+        may_try = len(plan) > 1 and not is_transformed
+        if may_try and is_time_to_try(self.steps, init, file and file.solution()):
+            solution = run_tries(game, plan, request, init, self.settled)
+            if solution is not None:
+                if prepared and file:
+                    file.write(solution, prepared.job.schedule.steps)
+                return solution, prepared
 
-    job, file = prepared or prepare(plan)  # It traces the last stage, so the tries go first.
-    start = game, job.solver, key, numbers, profiles
-    if progress or file is not None:
-        run, placement = _begun(job, start, init, layout)
-        refuse_tracers((job, run))
-        return remembering(run_in_chunks(job, run, placement, file, progress), game)
-    at_once = partial(_run_at_once, job, start, init, layout)
-    is_implicit = derivatives == "implicit" or (derivatives is None and solver is None)
-    if is_implicit and (is_transformed or is_traced(profiles)):
-        return differentiated(job, at_once, is_asked=derivatives is not None)
-    return at_once() if is_transformed else remembering(at_once(), game)
+        prepared = prepared or prepare(plan)  # It traces the last stage, so the tries go first.
+        job, start = prepared.job, (game, prepared.job.solver, request.key, numbers, profiles)
+        if self.progress or prepared.file is not None:
+            run, placement = _begun(job, start, init, request.layout)
+            refuse_tracers((job, run))
+            solution = run_in_chunks(job, run, placement, prepared.file, self.progress)
+            return self.settled(solution), prepared
+        at_once = partial(_run_at_once, job, start, init, request.layout)
+        is_implicit = self.derivatives == "implicit" or (self.derivatives or self.solver) is None
+        if is_implicit and (is_transformed or is_traced(profiles)):
+            return differentiated(job, at_once, is_asked=self.derivatives is not None), prepared
+        return self.settled(at_once()), prepared
 
 
 def _begun(job: Job, start: tuple, init: object, layout: Devices) -> tuple[Run, Placement]:

@@ -167,3 +167,9 @@ def scale_of(points: Float[Array, "points size"], profile: Profile) -> Vector:
 
     ends = np.cumsum([leaf.size for leaf in jax.tree.leaves(trained(profile))])
     return jnp.concatenate([of_leaf(part) for part in jnp.split(points, ends[:-1], axis=1)])
+
+
+def units_of(x: Vector, widths: Vector, blocks: Blocks) -> Vector:
+    """The length of a large move from `x`. A space's `widths` only limit it, unless `x` is zero."""
+    shares = blocks.largest(x / widths)
+    return widths * jnp.where(shares > 0, jnp.minimum(shares, 1), 1)

@@ -14,14 +14,13 @@ from eqgames.core.names import tagged
 from eqgames.core.trees import all_finite, branch, float_dtype, repeat, select, stop_gradient, take
 from eqgames.core.types import Count, Index, Key, Profile, Scalar, Tree
 from eqgames.interfaces.game import AbstractGame
-from eqgames.interfaces.gap import AbstractEstimator, Tolerance
-from eqgames.interfaces.kind import default_for
+from eqgames.interfaces.gap import AbstractEstimator, Gap
 from eqgames.interfaces.solver import AbstractSolver, AbstractWrapper, Step
 from eqgames.judge import judge_of
 
 _POLISHING = 0x9011  # Folded into the key, so that a profile is not scored on its own samples.
 _ROUNDINGS = 8  # A gap within so many of its roundings is as good as exact.
-_FAR_SMALLER = 16.0  # Ranges of payoffs that are nearer than this factor weigh the same.
+_FAR_SMALLER = 16.0  # Stakes that are nearer than this factor weigh the same.
 
 
 class PolishedState(eqx.Module):
@@ -137,19 +136,19 @@ class Polished(AbstractWrapper):
         )
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays)
         judge, fixed_game = judge_of(game, self.estimator), stop_gradient(game)
-        weights = _weights(fixed_game)
 
-        def measure(arrays: Profile) -> tuple[Scalar, Scalar, Scalar]:
+        def measure(arrays: Profile) -> tuple[Gap, Array]:
             profile = eqx.combine(arrays, stop_gradient(rest[0]))
-            gap = judge.measure(fixed_game, profile, key)
-            # With rounding, or a profile deep in a penalty would look perfect.
-            rounding = (weights * gap.rounding).sum()
-            error = jnp.linalg.norm(weights * gap.standard_errors)
-            score = (weights * gap.regrets).sum() + 2 * error + rounding
-            usable = gap.informative & all_finite(profile) & ~jnp.isnan(score)
-            return jnp.where(usable, score, jnp.inf).astype(state.score.dtype), error, rounding
+            return judge.measure(fixed_game, profile, key), all_finite(profile)
 
-        scores, errors, roundings = jax.lax.map(measure, jax.lax.stop_gradient(stacked))
+        gaps, are_finite = jax.lax.map(measure, jax.lax.stop_gradient(stacked))
+        weights = _weights(gaps.stakes[0])[None]
+        # With rounding, or a profile deep in a penalty would look perfect.
+        roundings = (weights * gaps.rounding).sum(axis=1)
+        errors = jnp.linalg.norm(weights * gaps.standard_errors, axis=1)
+        scores = (weights * gaps.regrets).sum(axis=1) + 2 * errors + roundings
+        usable = gaps.informative & are_finite & ~jnp.isnan(scores)
+        scores = jnp.where(usable, scores, jnp.inf).astype(state.score.dtype)
         # A gap is quadratic in the error, so rounding hides digits that a polisher has gained.
         is_polished = jnp.arange(len(answers)) > 0
         exact = is_polished & (scores <= _ROUNDINGS * jnp.minimum(roundings, scores.min()))
@@ -177,10 +176,7 @@ class Polished(AbstractWrapper):
         return super().stats(game, profile, state) | {"polisher": state.source}
 
 
-def _weights(game: AbstractGame) -> Array | float:
+def _weights(stakes: Array) -> Array:
     """1 for each player; more for one whose payoffs are so small that the others' hide them."""
-    tol = default_for(game, "tol")
-    if not isinstance(tol, Tolerance) or tol.most is None:
-        return 1.0
-    powers = jnp.floor(jnp.log(tol.most.max() / tol.most) / jnp.log(_FAR_SMALLER))
+    powers = jnp.floor(jnp.log(stakes.max() / stakes) / jnp.log(_FAR_SMALLER))
     return _FAR_SMALLER ** jnp.nan_to_num(powers, posinf=0)

@@ -31,6 +31,7 @@ from eqgames.core.types import ArrayLike, Json, Key, Profile, Tree
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Tolerance
 from eqgames.interfaces.kind import entry_for
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.solver import AbstractSolver
 from eqgames.interfaces.strategy import project
 from eqgames.storage.recipes import label
@@ -110,7 +111,7 @@ def read_array(array: Tree) -> Reading:
     return _reading([*array.shape, total], [*exact, rounding * math.sqrt(squares)])
 
 
-@eqx.filter_jit
+@game_jit
 def _utilities(game: AbstractGame, arrays: Tree, key: Key) -> Array:
     start = game.init(jr.key(0))
     with jax.default_matmul_precision("highest"):

@@ -12,8 +12,8 @@ from eqgames.storage.recipes import plan_from_data
 
 ADDED = ("/units",)
 """Fields that solvers' states have gained. Each depends on the game alone."""
-DROPPED = "/clocks/"
-"""What `Discrete` now keeps only where it cannot read its optimiser."""
+DROPPED = "/clocks/", "/widths"
+"""What `Discrete` keeps only where it cannot read its optimiser, and `BestReplies` never."""
 
 
 _RANGES = 2  # Of the noise: five standard deviations of the difference of two samples.
@@ -23,12 +23,16 @@ def completed(stored: Tree, shapes: Tree, fresh: Callable[[], Tree]) -> Tree:
     """The stored arrays, and from a `fresh` state those that an earlier release did not have."""
     arrays, wanted = named_arrays(stored), named_arrays(shapes)
     missing = [x for x in wanted if x not in arrays and x.endswith(ADDED)]
-    unused = [x for x in arrays if x not in wanted and DROPPED in x]
+    unused = [x for x in arrays if x not in wanted and _is_dropped(x)]
     if not missing and not unused:
         return stored
     new = named_arrays(fresh()) if missing else {}
     kept = {name: array for name, array in arrays.items() if name not in unused}
     return nest(kept | {name: new[name] for name in missing})
+
+
+def _is_dropped(name: str) -> bool:
+    return name.startswith("solver_state/") and any(part in name for part in DROPPED)
 
 
 def comparable(stored: Fingerprint, current: Fingerprint) -> Fingerprint:

@@ -10,7 +10,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 
-from eqgames.core.checks import checked, choice, count, hyperparameter, is_traced
+from eqgames.compile.facts import reads_argument
+from eqgames.compile.lifting import lifted
+from eqgames.core.checks import checked, choice, count, hyperparameter, is_traced, warn
 from eqgames.core.display import Row, numbers
 from eqgames.core.trees import is_shaped, replace
 from eqgames.core.types import (
@@ -25,7 +27,8 @@ from eqgames.core.types import (
     Tree,
 )
 from eqgames.interfaces.distributions import AbstractPolicy
-from eqgames.interfaces.game import AbstractGame, space_name
+from eqgames.interfaces.game import AbstractGame, Functions, space_name
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace
 from eqgames.interfaces.validation import fit_profile, template_of
 from eqgames.kinds.bayesian.play import draw, mean_payoff, payoffs, payoffs_of_one_draw, played
@@ -111,8 +114,8 @@ class BayesianGame(AbstractGame):
         self.strategy = strategy if callable(strategy) else choice("strategy", strategy, FAMILIES)
         self.batch_size = count("batch_size", batch_size)
         self.tremble = hyperparameter("tremble", tremble, sign="positive")
-        _check_shapes(rules := _Draft(payoff, prior, self.spaces, self.groups))
-        signals = _sample_signals(prior, len(spaces))
+        rules = _checked_rules(payoff, prior, self.spaces, self.groups)
+        signals = _sample_signals(rules.prior, len(spaces))
         self.knots = tuple(Knots(signals[first]) for first, *_ in self.groups)
         _check_symmetry(rules, signals)
 
@@ -124,6 +127,12 @@ class BayesianGame(AbstractGame):
 
         keys = jr.split(key, len(self.groups))
         return for_each_player(self, tuple(map(first, self.groups, self.knots, keys)))
+
+    def _functions(self) -> Functions:
+        return [
+            ("prior", lambda: (jax.eval_shape(jr.key, 0),)),
+            ("payoff", lambda: _payoff_arguments(self.prior, self.spaces)),
+        ]
 
     def _player_row(self, player: int, shapes: Tree) -> Row:
         first = next(group[0] for group in self.groups if player in group)
@@ -187,6 +196,7 @@ class BayesianGame(AbstractGame):
         """
         profile, batch = fit_profile("profile", profile, template_of(self))
         keys, estimate = jr.split(key, -(-count("draws", draws) // _DRAWS_AT_ONCE)), _expectation
+        statistic = lifted(statistic, *_payoff_arguments(self.prior, self.spaces))
         for _ in batch:
             estimate = eqx.filter_vmap(estimate, in_axes=(None, None, eqx.if_array(0), None))
         return estimate(self, statistic, profile, keys)
@@ -219,7 +229,7 @@ def utilities_of_groups(
     return jnp.stack([earned(g[0], policy) for g, policy in zip(groups, deviations, strict=True)])
 
 
-@eqx.filter_jit
+@game_jit
 def _expectation(game: BayesianGame, statistic: Callable, profile: Profile, keys: Array) -> tuple:
     def moments(key: Key) -> tuple[Array, Array]:
         play = played(draw(game, key, _DRAWS_AT_ONCE), profile, _alone(game))
@@ -257,12 +267,18 @@ def _groups_of(symmetric: bool | Sequence, players: int) -> Groups:
     return tuple(sorted(groups + [(i,) for i in range(players) if i not in named]))
 
 
-def _check_shapes(rules: _Draft) -> None:
-    """Refuse what does not fit together. It compiles nothing."""
-    payoff, prior, spaces, groups = rules
+def _payoff_arguments(prior: Prior, spaces: Sequence[AbstractSpace]) -> tuple:
+    actions = tuple(jax.ShapeDtypeStruct(space.shape, jnp.result_type(float)) for space in spaces)
+    return actions, jax.eval_shape(lambda key: prior(key), jr.key(0))
+
+
+def _checked_rules(
+    payoff: Payoff, prior: Prior, spaces: tuple[AbstractSpace, ...], groups: Groups
+) -> _Draft:
+    """The rules as they are now, unless they do not fit together. It compiles nothing."""
     players = len(spaces)
     try:
-        draws = jax.eval_shape(lambda key: prior(key), jr.key(0))
+        actions, draws = _payoff_arguments(prior, spaces)
     except TypeError as error:
         raise ValueError(f"`prior` must be a JAX function of one random key: {error}") from error
     shapes = jax.tree.map(lambda leaf: str(leaf.shape), draws)
@@ -286,9 +302,9 @@ def _check_shapes(rules: _Draft) -> None:
         for other in others:
             if spaces[other] != spaces[first] or signals[other].shape != signals[first].shape:
                 raise ValueError(_unlike(first, other, "spaces or shapes of signal"))
-    actions = tuple(jax.ShapeDtypeStruct(space.shape, jnp.result_type(float)) for space in spaces)
+    rules = _Draft(lifted(payoff, actions, draws), _checked_prior(prior), spaces, groups)
     try:
-        eqx.filter_eval_shape(payoffs_of_one_draw, payoff, actions, draws)
+        eqx.filter_eval_shape(payoffs_of_one_draw, rules, actions, draws)
     except (TypeError, IndexError, ValueError) as error:
         if str(error).startswith("`payoff`"):
             raise
@@ -297,6 +313,20 @@ def _check_shapes(rules: _Draft) -> None:
             f"{[space.shape for space in spaces]}, and all that `prior` returns, with shapes "
             f"{shapes}. Write it with `jax.numpy`. The error was: {error}"
         ) from error
+    return rules
+
+
+def _checked_prior(prior: Prior) -> Prior:
+    """The prior as it is now, with a warning if it draws by anything but its key."""
+    first, second = (lifted(prior, jr.key(0)) for _ in range(2))
+    if not is_traced(first) and not eqx.tree_equal(first, second):
+        warn(
+            "`prior` gives other numbers each time with the same key, and JAX keeps just one such "
+            "draw. Draw with `jax.random` from the key, not with NumPy or `random`."
+        )
+    elif not reads_argument(first, jr.key(0)):
+        warn("`prior` ignores its key, so every draw is the same. Draw with `jax.random` from it.")
+    return first
 
 
 def _unlike(first: int, other: int, what: str) -> str:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -12,7 +11,8 @@ from jaxtyping import Array
 from eqgames.compile.facts import may_jump
 from eqgames.compile.rewrites import with_short_sorts
 from eqgames.core.trees import replace
-from eqgames.core.types import Key, Payoff, Profile, Scalar, Tree
+from eqgames.core.types import Key, Profile, Scalar, Tree
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace
 
 WORST = -1e15  # Its square, summed over many draws, still fits in float32.
@@ -58,10 +58,10 @@ def played(play: Play, profile: Profile, groups: Sequence[tuple[int, ...]]) -> P
     return play._replace(actions=tuple(actions[player] for player in sorted(actions)))
 
 
-@eqx.filter_jit  # So that its trace is cached.
-def payoffs_of_one_draw(payoff: Payoff, actions: tuple, draws: Tree) -> tuple[Array, ...]:
+@game_jit  # So that its trace is cached.
+def payoffs_of_one_draw(game: Rules, actions: tuple, draws: Tree) -> tuple[Array, ...]:
     """Each player's payoff. They stay apart, so that those nobody reads are never computed."""
-    values, players = with_short_sorts(lambda *x: payoff(*x), actions, draws), len(actions)
+    values, players = with_short_sorts(lambda *x: game.payoff(*x), actions, draws), len(actions)
     is_list = isinstance(values, tuple | list)
     shape = [jnp.shape(v) for v in values] if is_list else getattr(values, "shape", values)
     if shape not in ([()] * players, (players,)):
@@ -74,7 +74,7 @@ def payoffs_of_one_draw(payoff: Payoff, actions: tuple, draws: Tree) -> tuple[Ar
 
 def payoffs(game: Rules, play: Play) -> tuple[Array, ...]:
     """Each player's payoff in each draw."""
-    return jax.vmap(lambda *x: payoffs_of_one_draw(game.payoff, *x))(play.actions, play.draws)
+    return jax.vmap(lambda *x: payoffs_of_one_draw(game, *x))(play.actions, play.draws)
 
 
 def payoffs_of_options(game: Rules, play: Play, player: int, options: Array) -> Array:
@@ -82,7 +82,7 @@ def payoffs_of_options(game: Rules, play: Play, player: int, options: Array) -> 
     space = game.spaces[player]
 
     def one(own: Array, actions: tuple[Array, ...], draws: Tree) -> Array:
-        return payoffs_of_one_draw(game.payoff, replace(actions, player, own), draws)[player]
+        return payoffs_of_one_draw(game, replace(actions, player, own), draws)[player]
 
     options = space.project(options.reshape(*options.shape[:2], *space.shape))
     return jax.vmap(jax.vmap(one, (0, None, None)))(options, play.actions, play.draws)

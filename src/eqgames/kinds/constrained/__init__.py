@@ -8,20 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from eqgames.core.types import PerPlayer, Profile
-from eqgames.interfaces.gap import Tolerance
+from eqgames.interfaces.gap import Tolerance, share_of_stakes
 from eqgames.interfaces.kind import Kind, Stage, register_kind
 from eqgames.interfaces.solution import Solution
 from eqgames.kinds.constrained.estimator import FeasibleEstimator
 from eqgames.kinds.constrained.interior_point import RUNS, InteriorPoint
 from eqgames.kinds.constrained.lagrangian import Lagrangian, PricedGame
-from eqgames.kinds.continuous import ConstrainedGame, point_conditions
+from eqgames.kinds.continuous import ConstrainedGame, point_conditions, stakes
 from eqgames.numerics.implicit import Conditions, too_many_unknowns
 
 
 def _tolerance(game: ConstrainedGame) -> Tolerance:
-    """A share of the stakes alone, as a payoff's range may lie far outside what is feasible."""
     # Empirical: well above the rounding that is left in the answer and in the measured regrets.
-    return Tolerance(1e-8 if jnp.result_type(float) == jnp.float64 else 5e-5)
+    return share_of_stakes(1e-8 if jnp.result_type(float) == jnp.float64 else 5e-5)
 
 
 def _conditions(game: ConstrainedGame, solution: Solution) -> Conditions:
@@ -47,6 +46,7 @@ register_kind(
         ConstrainedGame,
         estimator=FeasibleEstimator(),
         tol=_tolerance,
+        stakes=lambda game, profile, key: stakes(game.game, profile, key),
         plan=[Stage(InteriorPoint(), steps=RUNS)] * 2,  # As a try it compiles sooner.
         reduction=lambda game: Lagrangian(),
         # A start can be one of many equilibria, but not the one that the multipliers select.

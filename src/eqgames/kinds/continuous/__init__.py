@@ -6,15 +6,13 @@ from typing import cast
 
 import equinox as eqx
 import jax
-import jax.random as jr
 import numpy as np
 
 from eqgames.core.checks import is_traced
 from eqgames.core.names import tagged
-from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Profile, Tree
 from eqgames.interfaces.game import AbstractGame
-from eqgames.interfaces.gap import AbstractEstimator, Tolerance, capped
+from eqgames.interfaces.gap import AbstractEstimator, Tolerance, share_of_stakes
 from eqgames.interfaces.kind import Kind, Stage, default_for, register_kind
 from eqgames.interfaces.reduction import AbstractShortcut
 from eqgames.interfaces.solution import Solution
@@ -29,19 +27,19 @@ from eqgames.kinds.continuous.actions import (
 from eqgames.kinds.continuous.cell_descent import CellDescent
 from eqgames.kinds.continuous.conditions import NOT_SMOOTH, atom_conditions, point_conditions
 from eqgames.kinds.continuous.constraints import ConstrainedGame, bounds_of, constrained, leeway
-from eqgames.kinds.continuous.estimators import ScreeningEstimator, SearchEstimator
+from eqgames.kinds.continuous.estimators import ScreeningEstimator, SearchEstimator, stakes
 from eqgames.kinds.continuous.joint import JointGame
 from eqgames.kinds.continuous.newton import Newton
 from eqgames.kinds.continuous.particles import ParticleExtragradient
 from eqgames.kinds.continuous.probing import (
     has_jumps,
     is_differentiable,
-    payoff_ranges,
     reads_own_action,
+    sees_own_effect,
 )
 from eqgames.kinds.continuous.replies import BestReplies, suits_replies
-from eqgames.kinds.continuous.search import cycled, discontinuities, points
-from eqgames.kinds.continuous.strategies import Particles, Point, has_particles, is_listed
+from eqgames.kinds.continuous.search import offers, points, terrain_of
+from eqgames.kinds.continuous.strategies import Cells, Particles, Point, has_particles, is_listed
 from eqgames.kinds.finite import exact_or
 from eqgames.numerics.implicit import Conditions, too_many_unknowns
 from eqgames.solvers.polished import Polished
@@ -54,17 +52,20 @@ __all__ = [
     "Point",
     "bounds_of",
     "constrained",
-    "cycled",
     "differentiable_deviations",
-    "discontinuities",
     "has_jumps",
     "has_poles",
     "leeway",
+    "offers",
     "payoffs_at",
     "point_conditions",
     "points",
     "reads_own_action",
+    "replying",
+    "sees_own_effect",
+    "stakes",
     "suits_replies",
+    "terrain_of",
     "unilateral_payoffs",
 ]
 
@@ -72,8 +73,10 @@ _PARTICLE_STEPS = 20_000  # Two stretches of `ParticleExtragradient`, one with e
 _CELL_STEPS = 30  # A few usually suffice, and `CellDescent` stops itself when it stalls.
 _MOST_FOR_CELLS = 8  # Players, and coordinates of each. Past that, cells cover too little.
 
-# Tolerances, as shares of the range of a payoff: about what each class of strategy can reach.
-_FOR_POINTS, _FOR_ATOMS, _FOR_CELLS, _FOR_SAMPLES = 1e-5, 2e-4, 1e-3, 2.5e-3
+_SWEEPS, _SWEEPS_PER_TRY = 60, 5  # Of `BestReplies`, in all and before Newton is tried again.
+
+# Tolerances, as shares of the stakes: about what each class of strategy can reach.
+_FOR_POINTS, _FOR_ATOMS, _FOR_CELLS, _FOR_SAMPLES = 4e-5, 1e-3, 5e-3, 1e-2
 
 
 def _is_smooth(game: AbstractActionGame) -> bool:
@@ -86,6 +89,14 @@ def _suits_cells(game: AbstractActionGame, profile: Profile) -> bool:
     return is_small and all(isinstance(s, Particles) for s in profile) and has_jumps(game)
 
 
+def replying(is_smooth: bool) -> Stage:
+    """The try that sweeps best replies, and finishes with Newton's method where it can."""
+    solver = (
+        Polished(BestReplies(), [Newton()], every=_SWEEPS_PER_TRY) if is_smooth else BestReplies()
+    )
+    return Stage(solver, steps=_SWEEPS)
+
+
 def _plan(game: AbstractActionGame) -> list[Stage]:
     if not is_listed(profile := template_of(game)):
         from eqgames.solvers.annealed import annealed
@@ -94,8 +105,9 @@ def _plan(game: AbstractActionGame) -> list[Stage]:
     is_smooth = _is_smooth(game)
     may_reply = not game.is_random() and suits_replies([space.size for space in game.spaces])
     has_kinks = may_reply and has_jumps(game, or_kinks=True)
-    # Where all are penalised, a start is an equilibrium of no use. The last stage looks further.
+    # Where all are penalised, Newton's start is an equilibrium of no use. The sweeps look further.
     tries = [Stage(Newton())] if is_smooth and not (has_kinks and has_jumps(game)) else []
+    tries.append(replying(is_smooth))
     newton, replies = [Newton(atoms=1)] * is_smooth, [BestReplies()] * has_kinks
     if _suits_cells(game, profile):
         cells = Polished(CellDescent(), newton + replies, estimator=ScreeningEstimator())
@@ -106,9 +118,7 @@ def _plan(game: AbstractActionGame) -> list[Stage]:
     return [*tries, Stage(solver, steps=_PARTICLE_STEPS)]
 
 
-@eqx.filter_jit
 def _tolerance(game: AbstractActionGame) -> Tolerance:
-    """At most a share of the range over which each player's own action moves their payoff."""
     profile = template_of(game)
     share = _FOR_POINTS if all(isinstance(strategy, Point) for strategy in profile) else _FOR_ATOMS
     if _suits_cells(game, profile) and not game.is_random():
@@ -116,12 +126,13 @@ def _tolerance(game: AbstractActionGame) -> Tolerance:
         share = _FOR_ATOMS if is_duel else _FOR_CELLS
     elif _is_sampled(game, profile):
         share = _FOR_SAMPLES
-    return capped(share, payoff_ranges(stop_gradient(game)))
+    return share_of_stakes(share)
 
 
 def _is_sampled(game: AbstractActionGame, template: Profile) -> bool:
     sizes = [strategy.logits.shape[0] for strategy in template if type(strategy) is Particles]
-    return math.prod(sizes) > game.exact_limit or game.is_sampled(game.init(jr.key(0)))
+    is_drawn = eqx.filter_eval_shape(game.is_sampled, template)
+    return math.prod(sizes) > game.exact_limit or is_drawn
 
 
 def _conditions(game: AbstractActionGame, solution: Solution) -> Conditions:
@@ -152,9 +163,12 @@ class JointAction(AbstractShortcut):
         return _gathered(self.game(original), profile)
 
     def back(self, original: AbstractGame, profile: Profile) -> Profile:
+        joint, template = self.game(original), template_of(original)
+        if _suits_cells(joint.game, template):  # The answer has the class of the last stage's.
+            template = eqx.filter_eval_shape(CellDescent().first_iterate, joint.game, template)
         if is_traced(profile):
-            return self.game(original).scattered(profile)
-        return jax.device_put(self.game(original).scattered(jax.device_get(profile)))
+            return joint.scattered(profile, template)
+        return jax.device_put(joint.scattered(jax.device_get(profile), template))
 
 
 def _joint_action(game: AbstractActionGame) -> JointAction | None:
@@ -172,8 +186,10 @@ def _gathered(game: JointGame, profiles: Profile) -> Profile:
 
 
 def _is_pure(strategy: Tree) -> bool:
-    if type(strategy) is not Particles:
+    if not isinstance(strategy, Particles):
         return isinstance(strategy, Point)
+    if isinstance(strategy, Cells) and np.asarray(strategy.widths).any():
+        return False
     return not np.ptp(np.asarray(strategy.positions), axis=strategy.logits.ndim - 1).any()
 
 
@@ -182,6 +198,7 @@ register_kind(
         AbstractActionGame,
         estimator=partial(exact_or, SearchEstimator()),
         tol=_tolerance,
+        stakes=stakes,
         plan=_plan,
         shortcut=_joint_action,
         conditions=_conditions,

@@ -27,6 +27,7 @@ from eqgames.core.types import Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
 from eqgames.interfaces.game import AbstractGame, space_name, strategy_kind
 from eqgames.interfaces.kind import of_kind
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace, joined, parted, product_of
 from eqgames.kinds.continuous.families import ParticleFamily, first_strategies
 from eqgames.numerics.qmc import lattice, shift_of
@@ -294,7 +295,7 @@ def payoffs_at(game: AbstractActionGame, joint: Vector, key: Key | None) -> PerP
     return _vectorised_payoffs(game, joint, key) if is_tracing() else game.joint_payoffs(joint, key)
 
 
-@eqx.filter_jit
+@game_jit
 def _vectorised_payoffs(game: AbstractActionGame, joint: Vector, key: Key | None) -> PerPlayer:
     if len(game.spaces) < _FEWEST_VECTORISED:
         return game.joint_payoffs(joint, key)
@@ -312,7 +313,7 @@ def has_poles(game: AbstractActionGame, *, if_apart: bool = False) -> bool:
     return may_have_poles(program) and (not if_apart or are_computed_apart(program, len(actions)))
 
 
-@eqx.filter_jit  # So that its trace is cached.
+@game_jit  # So that its trace is cached.
 def _action_payoffs(game: AbstractActionGame, actions: tuple[Array, ...]) -> tuple[Array, ...]:
     return game.action_payoffs(actions, fixed_key(game))
 

@@ -31,6 +31,7 @@ from eqgames.kinds.continuous.strategies import (
     is_listed,
     within,
 )
+from eqgames.kinds.continuous.windows import Window, windows
 from eqgames.numerics.qmc import lattice, low_discrepancy, shift_of
 from eqgames.numerics.scales import LEAP
 
@@ -76,7 +77,7 @@ class CellDescent(AbstractSolver):
     a large ensemble that moves. Cells that crowd together become atoms.
 
     A step takes a fraction of a second, and a few usually suffice. It asks to stop after eight that
-    gain little. It suits bounded spaces of a few dimensions, and has no derivative.
+    gain little. It suits spaces of a few dimensions, and has no derivative.
 
     Args:
         cells: How many each player has, a power of 2. The default is 128 for two players who
@@ -117,7 +118,9 @@ class CellDescent(AbstractSolver):
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> CellState:
         game = needs_spaces(stop_gradient(game), self)
         each = _DEVIATIONS + _ACROSS * _on_lines(game)
-        deviations = tuple(_scatter(s, each * self._size(game), jnp.zeros(())) for s in game.spaces)
+        deviations = tuple(
+            _scatter(w, each * self._size(game), jnp.zeros(())) for w in windows(game)
+        )
         ranges = payoff_ranges(game)
         return CellState(ranges, deviations, jnp.full((), jnp.inf, ranges.dtype), jnp.int32(0))
 
@@ -132,18 +135,27 @@ class CellDescent(AbstractSolver):
         def variates(n: int) -> Array:
             return (jnp.arange(n) + shift) / n
 
+        frames = windows(game)
+        rivals = parted(game.spaces, scattered_actions(game.spaces)[:_RIVALS])
+        rivals = tuple(map(Window.drawn_in, frames, rivals))
+
         def lay(space: AbstractSpace) -> Cells:
             # Players with one space share cells, so that the jump at a tie falls between them.
             sharing = [i for i, other in enumerate(game.spaces) if other == space]
+            window = frames[sharing[0]]
             each = variates(-(-_PLAYED * size // len(sharing)))
             actions = [profile[i].at_levels(each)[0] for i in sharing]
-            actions.append(_blur(space, jnp.concatenate(actions), _NEAR * size, shift))
+            # The first play is the game's own, from all over the space.
+            actions = [jnp.where(index == 0, window.drawn_in(x), x) for x in actions]
+            actions.append(_blur(window, jnp.concatenate(actions), _NEAR * size, shift))
             actions += [state.deviations[i][:: len(sharing)] for i in sharing]
-            actions.append(_scatter(space, _PLACING * size - sum(map(len, actions)), shift))
-            placing = _spaced(space, jnp.concatenate(actions))
+            actions.append(_scatter(window, _PLACING * size - sum(map(len, actions)), shift))
+            placing = _spaced(window, jnp.concatenate(actions))
             for turn, player in enumerate(sharing):
                 own = np.s_[turn :: len(sharing)]
-                safe = _off_penalties(game, player, placing[own], state.ranges[player], table_key)
+                safe = _off_penalties(
+                    game, rivals, player, placing[own], state.ranges[player], table_key
+                )
                 placing = placing.at[own].set(safe)
             return _mesh(space, placing, size)
 
@@ -212,30 +224,30 @@ def _as_cells(strategy: Point | Particles, size: int) -> Cells:
     return Cells(positions, logits, atoms.space, widths[chosen])
 
 
-def _scatter(space: AbstractSpace, n: int, shift: Array) -> Array:
+def _scatter(window: Window, n: int, shift: Array) -> Array:
     """Actions spread evenly over the space and its boundary."""
-    points = lattice(n, space.size).T / n + shift
+    points = lattice(n, window.space.size).T / n + shift
     fractions = jnp.clip(((points % 1) - _MARGIN) / (1 - 2 * _MARGIN), 0, 1)
-    return space.from_unit_cube(fractions.reshape(n, *space.shape))
+    return window.drawn_in(window.space.from_unit_cube(fractions.reshape(n, *window.space.shape)))
 
 
-def _blur(space: AbstractSpace, actions: Array, n: int, shift: Array) -> Array:
+def _blur(window: Window, actions: Array, n: int, shift: Array) -> Array:
     """Some of the actions, moved by lengths of every scale, so that a support has room to shift."""
-    uniforms = (lattice(n, space.size + 2).T / n + shift) % 1
+    uniforms = (lattice(n, window.space.size + 2).T / n + shift) % 1
     chosen = actions[(uniforms[:, 0] * (len(actions) - 1)).astype(int)]
     moves = (2 * uniforms[:, 2:] - 1) * _FARTHEST * _NEAREST ** uniforms[:, 1:2]
-    return space.project(chosen + moves.reshape(chosen.shape) * space.widths(chosen))
+    return window.space.project(chosen + moves.reshape(chosen.shape) * window.widths(chosen))
 
 
-def _spaced(space: AbstractSpace, actions: Array) -> Array:
+def _spaced(window: Window, actions: Array) -> Array:
     """Actions on a line, rounded so that there are many floating-point numbers between any two.
 
     Atoms at neighbouring numbers would leave no room for the deviation that beats them in real
     numbers, and so could pass for an equilibrium of a game that has none. Bounds stay as they are.
     """
-    if space.size > 1:
+    if (space := window.space).size > 1:
         return actions
-    size = jnp.maximum(jnp.abs(actions), space.widths(actions))
+    size = jnp.maximum(jnp.abs(actions), window.widths(actions))
     step = _ROOM * jnp.finfo(actions.dtype).eps * jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1])
     is_bound = space.project(actions - step) == actions
     is_bound |= space.project(actions + step) == actions
@@ -243,12 +255,11 @@ def _spaced(space: AbstractSpace, actions: Array) -> Array:
 
 
 def _off_penalties(
-    game: AbstractActionGame, player: int, actions: Array, unit: Array, key: Key
+    game: AbstractActionGame, rivals: tuple, player: int, actions: Array, unit: Array, key: Key
 ) -> Array:
     """The actions, with each penalised one bisected to the penalty's edge, where atoms lie."""
 
     def best_case(action: Array) -> Array:
-        rivals = parted(game.spaces, scattered_actions(game.spaces)[:_RIVALS])
         return jnp.nanmax(jax.vmap(lambda x: own_payoff(game, player, x, action, key))(rivals))
 
     def earned(actions: Array) -> Array:

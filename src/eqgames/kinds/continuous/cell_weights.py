@@ -19,9 +19,9 @@ from jaxtyping import Array, Float, Int
 from eqgames.core.trees import select
 from eqgames.core.types import Key, PerPlayer, Scalar
 from eqgames.kinds.continuous.actions import AbstractActionGame, own_payoff
-from eqgames.kinds.continuous.search import usable
 from eqgames.kinds.continuous.strategies import Cells, cell_fractions, within
 from eqgames.numerics.qmc import lattice
+from eqgames.search.lines import usable
 
 Weights = Float[Array, "players cells"]
 

@@ -25,7 +25,7 @@ from eqgames.kinds.continuous.search import gradients_at_support
 from eqgames.kinds.continuous.strategies import Cells, Particles, Point, as_particles
 from eqgames.numerics.implicit import Conditions, resolution
 from eqgames.numerics.scales import FORBIDDEN
-from eqgames.search.climber import Layout, flatten
+from eqgames.search.climber import Layout, flatten, units_of
 
 NOT_SMOOTH = "its payoffs are sampled, or JAX cannot differentiate them twice"
 
@@ -124,7 +124,8 @@ class NaturalMap:
                 return strategy.space.widths(strategy.action)
             return jax.tree.map(lambda leaf: jnp.full_like(leaf, _size(leaf)), trained(strategy))
 
-        return flatten(tuple(map(of, self.profile(x))))
+        widths = flatten(tuple(map(of, self.profile(x))))
+        return widths if self._mixed else units_of(x, widths, self._layout)
 
     def step_sizes(self, x: Vector, units: Vector) -> Vector:
         """Each player's γ: the inverse of their curvature along one fixed direction, in `units`."""

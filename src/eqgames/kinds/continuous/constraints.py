@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from eqgames.core.checks import is_traced, is_tracing
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace, Box, Simplex, joined, parted, product_of
 from eqgames.kinds.continuous.actions import AbstractActionGame
 from eqgames.numerics.interior_point import lengths, violations_of
@@ -74,7 +75,7 @@ class ConstrainedGame(AbstractGame):
         return violations.max(initial=0), (violations <= leeway(joint.dtype) * scales).all()
 
 
-@eqx.filter_jit  # So that its trace is cached.
+@game_jit  # So that its trace is cached.
 def _violations_and_scales(game: ConstrainedGame, joint: Vector) -> tuple[_Rows, _Rows]:
     violations = violations_of(game.constraint_values(joint), game.is_equality)
     return violations, game.constraint_scales(joint)
@@ -106,7 +107,7 @@ def bounds_of(spaces: Sequence[AbstractSpace]) -> np.ndarray:
     return np.concatenate([bounds(*pair) for pair in enumerate(spaces)], axis=1)
 
 
-@eqx.filter_jit  # So that its trace is cached.
+@game_jit  # So that its trace is cached.
 def _evaluate(game: Any, joint: Vector) -> tuple[Array, Array]:
     """The values of the game's inequalities and of its equalities, each as a vector."""
     shape = len(game.spaces), *game.spaces[0].shape
@@ -164,6 +165,6 @@ def check_constraints(game: AbstractActionGame) -> None:
             )
 
 
-@eqx.filter_jit
+@game_jit
 def _at_probes(game: AbstractActionGame, probes: Array | np.ndarray) -> tuple[Array, Array]:
     return jax.vmap(lambda joint: _evaluate(game, joint))(probes)

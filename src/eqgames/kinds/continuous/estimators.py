@@ -14,7 +14,7 @@ from eqgames.core.types import Count, Key, PerPlayer, Profile, Vector
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Gap
-from eqgames.interfaces.spaces import joined, parted, product_of
+from eqgames.interfaces.spaces import columns_of_rivals, joined, parted, product_of
 from eqgames.kinds.continuous import search
 from eqgames.kinds.continuous.actions import (
     AbstractActionGame,
@@ -22,25 +22,34 @@ from eqgames.kinds.continuous.actions import (
     needs_spaces,
     own_payoff,
 )
-from eqgames.kinds.continuous.probing import payoff_ranges, reads_own_action, sees_own_effect
-from eqgames.kinds.continuous.strategies import Cells, inverse_cdf
+from eqgames.kinds.continuous.probing import (
+    at_every_scale,
+    payoff_ranges,
+    reads_own_action,
+    sees_own_effect,
+)
+from eqgames.kinds.continuous.strategies import Cells, Point, inverse_cdf
 from eqgames.numerics.qmc import lattice
 from eqgames.numerics.scales import LEAP
 from eqgames.search.climber import Blocks
-from eqgames.search.stakes import PROBES, gains_of, heading, rounding_of, stakes_near
+from eqgames.search.lines import Rows
+from eqgames.search.pipeline import candidates
+from eqgames.search.stakes import gains_of, rounding_of, stakes_of
 
+_PROBES, _PROBES_IF_PURE = 32, 8  # Joint actions that stand for the play.
 _BATCHES = 32  # Independent replicates, whose spread gives a standard error even on a lattice.
 _FINER_ON_A_LATTICE = 8  # A coarser one blurs a jump by as much as the tolerance for cells.
-_CLEAR_GAIN = 0.01  # As a share of the payoff's range: well above every default tolerance.
-_NEARBY = 192  # Perturbed actions in a screening. Fewer than in a search, for speed.
+_CLEAR_GAIN = (
+    0.01  # As a share of the payoffs that it compares: well above every default tolerance.
+)
 _INSIDE = 0.5 - 1e-6  # In widths of a cell: short of its edge, where the payoff may jump.
 
 
 class SearchEstimator(AbstractEstimator):
     """Searches each player's space for their best single action, in an `AbstractActionGame`.
 
-    This is a multistart search. It screens many actions, those on both sides of the payoff's
-    discontinuities among them. It climbs from some, and scores the best on draws that the search
+    It screens many actions, at every distance and in every direction. It then changes one
+    coordinate at a time, climbs from several starts, and scores the best on draws that the search
     never saw. The regrets are estimates of a lower bound.
 
     Args:
@@ -94,17 +103,15 @@ class SearchEstimator(AbstractEstimator):
         else:
             gain, rounding = score(keys[5])
             errors = jnp.zeros_like(gain)
-        ranges, played = payoff_ranges(fixed_game), _joint_draws(game, fixed, keys[1])
-        missed = _unsampled_penalties(fixed_game, fixed, played, ranges, keys[4])
+        missed = _unsampled_penalties(fixed_game, fixed, keys[4])
         errors = jnp.where(jnp.isinf(gain), 0, errors + missed)
         # Where a payoff looks constant, all its wins are narrow and the search can miss them. It
         # may then refute an equilibrium, but never confirm one.
-        refuted = gain - 2 * errors > _CLEAR_GAIN * ranges
+        refuted = gain - 2 * errors > _CLEAR_GAIN * rounding / jnp.finfo(gain.dtype).eps
         rounding *= reads_own_action(fixed_game)
-        stakes = _stakes(fixed_game, played, best, keys[4])
         can_confirm = sees_own_effect(fixed_game) & search.has_gradients(fixed_game, fixed, keys[4])
         informative = can_confirm | refuted.any()
-        return Gap(jnp.maximum(gain, 0), errors, informative, stakes=stakes, rounding=rounding)
+        return Gap(jnp.maximum(gain, 0), errors, informative, rounding=rounding)
 
 
 @tagged("ScreeningEstimator")
@@ -141,20 +148,18 @@ class ScreeningEstimator(AbstractEstimator):
         game = needs_spaces(stop_gradient(game), self, strict=True)
         profile = stop_gradient(profile)
         played, space = _joint_draws(game, profile, key), product_of(game.spaces)
-        generator = np.random.default_rng(0)
-        noise = np.hstack([generator.normal(size=(_NEARBY, size)) for size in space.sizes])
-        tried = search.candidates_of(
-            space, played, jnp.asarray(noise, played.dtype), self.candidates
-        )
         utilities = game.against(profile, key, self.samples)
-        values = jax.vmap(lambda own: utilities(search.points(game, own)))(tried)
-        best, own = search.usable(values).max(axis=0), utilities(profile)
-        missed = _unsampled_penalties(game, profile, played, payoff_ranges(game), key)
+        terrain = search.terrain_of(
+            space, lambda x: utilities(search.points(game, x)), played.dtype
+        )
+        tried = candidates(terrain, *search.offers(space, played, self.candidates, key))
+        best, own = terrain.scores(tried).max(axis=0), utilities(profile)
+        missed = _unsampled_penalties(game, profile, key)
         regrets, rounding = gains_of(best, own) + missed, rounding_of(best, own)
         return Gap(regrets, informative=sees_own_effect(game), rounding=rounding)
 
 
-def _joint_draws(game: AbstractActionGame, profile: Profile, key: Key) -> search.Rows:
+def _joint_draws(game: AbstractActionGame, profile: Profile, key: Key) -> Rows:
     """A few joint actions, spread as the profile plays them."""
 
     def draws(strategy: AbstractContinuousStrategy, order: np.ndarray) -> Array:
@@ -162,31 +167,40 @@ def _joint_draws(game: AbstractActionGame, profile: Profile, key: Key) -> search
             return search.in_play(strategy, key)[order]
         actions, probs = support
         if len(actions) == 1:
-            return jnp.broadcast_to(actions, (PROBES, *actions.shape[1:]))
-        return actions[inverse_cdf(probs, jnp.asarray((order + 0.5) / PROBES, float))[0]]
+            return jnp.broadcast_to(actions, (_PROBES, *actions.shape[1:]))
+        return actions[inverse_cdf(probs, jnp.asarray((order + 0.5) / _PROBES, float))[0]]
 
-    return joined(game.spaces, list(map(draws, profile, lattice(PROBES, len(profile)))))
+    return joined(game.spaces, list(map(draws, profile, lattice(_PROBES, len(profile)))))
 
 
-def _stakes(game: AbstractActionGame, played: search.Rows, best: Vector, key: Key) -> PerPlayer:
-    """The stakes between the `_joint_draws` and each player's best deviation."""
-    space = product_of(game.spaces)
-    widths = space.widths(played[0])
-    moves = (best[None] - played) / widths[None]
-    towards = heading(moves, jax.vmap(Blocks(space.sizes).largest)) * widths[None]
+def stakes(game: AbstractActionGame, profile: Profile, key: Key) -> tuple[PerPlayer, PerPlayer]:
+    """The `stakes_of` the actions in play."""
+    space, played = product_of(game.spaces), _joint_draws(game, profile, key)
+    # Cells reach no pure profile exactly, so there the players may earn less than their error.
+    is_pure = (played == played[:1]).all() & (not any(isinstance(s, Cells) for s in profile))
+    if all(isinstance(strategy, Point) for strategy in profile) and not game.is_random():
+        played = played[:_PROBES_IF_PURE]
 
-    def payoffs(joint: Vector, own: Vector) -> PerPlayer:
+    def payoffs(joint: Vector, own: Vector, key: Key | None) -> PerPlayer:
         return deviation_payoffs(game, space.project(joint), space.project(own), key)
 
-    return stakes_near(payoffs, played, towards, widths)
+    shared = jnp.abs(played).mean(axis=0)[columns_of_rivals(space)].max(axis=0)
+    return stakes_of(
+        payoffs,
+        played,
+        jr.split(key, len(played)) if game.is_random() else None,
+        blocks=Blocks(space.sizes),
+        sizes=jnp.where(is_pure, jnp.abs(played[0]), shared),
+        anywhere=at_every_scale(game.spaces)[: len(played)].astype(played.dtype),
+        is_pure=is_pure,
+    )
 
 
-def _unsampled_penalties(
-    game: AbstractActionGame, profile: Profile, played: search.Rows, ranges: PerPlayer, key: Key
-) -> PerPlayer:
+def _unsampled_penalties(game: AbstractActionGame, profile: Profile, key: Key) -> PerPlayer | float:
     """The most that penalties at the corners of cells could cost. Draws can miss a light cell."""
     if not any(isinstance(strategy, Cells) for strategy in profile):
-        return jnp.zeros_like(ranges)
+        return 0.0
+    played, ranges = _joint_draws(game, profile, key), payoff_ranges(game)
 
     def of(player: int) -> Array:
         cells = profile[player]

@@ -11,11 +11,21 @@ from jaxtyping import Array
 
 from eqgames.core.checks import checked, count, is_traced, real_array
 from eqgames.core.display import Block
-from eqgames.core.types import ArrayLike, Count, Key, Payoff, PerPlayer, PlayerRows, Profile, Vector
-from eqgames.interfaces.game import AbstractGame
+from eqgames.core.types import (
+    ArrayLike,
+    Count,
+    Key,
+    Payoff,
+    PerPlayer,
+    PlayerRows,
+    Profile,
+    Tree,
+    Vector,
+)
+from eqgames.interfaces.game import AbstractGame, Functions
 from eqgames.interfaces.kind import is_kind
 from eqgames.interfaces.spaces import AbstractSpace, parted
-from eqgames.interfaces.validation import call_with_key, takes_key
+from eqgames.interfaces.validation import arguments_of, call_with_key, takes_key
 from eqgames.kinds.continuous.actions import AbstractActionGame
 from eqgames.kinds.continuous.constraints import (
     ConstrainedGame,
@@ -47,8 +57,8 @@ class ContinuousGame(AbstractActionGame):
 
     Args:
         payoff: `payoff(actions)` or `payoff(actions, key)`. It maps a tuple with one action for
-            each player to one number for each player. If it is an Equinox module, its arrays can
-            change without compiling again.
+            each player to one number for each player. What it closes over is read at each `solve`,
+            and a changed number compiles nothing.
         spaces: A `Box`, a `Simplex` or another `AbstractSpace` for each player.
         strategy: `"point"`, `"particles"` or `"density"`; a `ParticleFamily` or a
             `DensityFamily`, to configure the last two; a function `(space, key)` that draws any
@@ -145,6 +155,14 @@ class ContinuousGame(AbstractActionGame):
     def unwrapped(self) -> AbstractGame:
         is_shared = self.constraints is not None or self.equalities is not None
         return ConstrainedGame(self) if is_shared else self
+
+    def _functions(self) -> Functions:
+        def actions() -> Tree:
+            each = tuple(jax.ShapeDtypeStruct(s.shape, jnp.result_type(float)) for s in self.spaces)
+            return each[0].update(shape=(len(each), *each[0].shape)) if self.stacked else each
+
+        rules = [(name, lambda: (actions(),)) for name in ("constraints", "equalities")]
+        return [("payoff", lambda: arguments_of(self.payoff, actions())), *rules]
 
     def _blocks(self) -> list[Block]:
         ((heading, rows),) = super()._blocks()

@@ -1,5 +1,6 @@
 """A game over spaces in pure strategies, with the whole profile held as one vector."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar, Tree, Vector
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace, Product, joined
 from eqgames.interfaces.validation import template_of
 from eqgames.kinds.continuous.actions import (
@@ -17,7 +19,7 @@ from eqgames.kinds.continuous.actions import (
     differentiable_deviations,
     payoffs_at,
 )
-from eqgames.kinds.continuous.strategies import Particles, Point
+from eqgames.kinds.continuous.strategies import Cells, Particles, Point
 
 
 class JointGame(AbstractActionGame):
@@ -41,8 +43,8 @@ class JointGame(AbstractActionGame):
         positions = joined(spaces, [strategy.positions for strategy in profile])
         return (Point((weights * positions).sum(axis=0), self.spaces[0]),)
 
-    def scattered(self, profile: Profile) -> Profile:
-        """The game's own profile. Given NumPy's arrays, it compiles nothing."""
+    def scattered(self, profile: Profile, template: Profile) -> Profile:
+        """The profile built like `template`. Given NumPy's arrays, it compiles nothing."""
         joint = profile[0].action
         xp: Any = np if isinstance(joint, np.ndarray) else jnp
         leading, ends = joint.shape[:-1], np.cumsum(Product(self.game.spaces).sizes)
@@ -54,11 +56,12 @@ class JointGame(AbstractActionGame):
             copies, axis = like.logits.shape[0], len(leading)
             positions = xp.repeat(xp.expand_dims(action, axis), copies, axis)
             logits = xp.zeros((*leading, copies), action.dtype)
-            return eqx.tree_at(lambda s: (s.positions, s.logits), like, (positions, logits))
+            widths = {"widths": xp.zeros_like(positions)} if isinstance(like, Cells) else {}
+            return dataclasses.replace(like, positions=positions, logits=logits, **widths)
 
-        return tuple(map(playing, template_of(self.game), xp.split(joint, ends[:-1], axis=-1)))
+        return tuple(map(playing, template, xp.split(joint, ends[:-1], axis=-1)))
 
-    @eqx.filter_jit  # So that its trace is cached.
+    @game_jit  # So that its trace is cached.
     def init(self, key: Key) -> Profile:
         return self.gathered(self.game.init(key))
 
@@ -71,7 +74,7 @@ class JointGame(AbstractActionGame):
     def equilibrium_distance(self, profile: Profile, key: Key | None = None) -> Scalar | None:
         if type(self.game).equilibrium_distance is AbstractActionGame.equilibrium_distance:
             return None
-        return self.game.equilibrium_distance(self.scattered(profile), key)
+        return self.game.equilibrium_distance(self.scattered(profile, template_of(self.game)), key)
 
     def against(
         self, profile: Profile, key: Key | None, batch_size: int | None = None

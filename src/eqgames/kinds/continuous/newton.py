@@ -115,11 +115,13 @@ class Newton(AbstractSolver):
             _, linear = jax.linearize(residual, x)
             moves = _moves(lambda w: linear(units * w), moving.residual(x, units, step_sizes))
             tries = x[None] - units[None] * jnp.nan_to_num(jax.lax.stop_gradient(moves))
-            tries = jax.vmap(fixed.project)(jnp.concatenate([tries, x[None]]))
+            # What the full step all but cancels may be exactly 0, which has no scale to stop at.
+            zeroed = jnp.where(abs(tries[0]) < jnp.finfo(x.dtype).eps ** 0.5 * abs(x), 0, tries[0])
+            tries = jax.vmap(fixed.project)(jnp.concatenate([zeroed[None], tries, x[None]]))
             norms = jnp.nan_to_num(jnp.linalg.norm(jax.vmap(residual)(tries), axis=1), nan=jnp.inf)
         # At a kink no short step may help. The full one then tries other bounds.
-        helps = (norms.min() < _PROGRESS * norms[-1]) | ~jnp.isfinite(norms[0])
-        chosen = jnp.where(helps, norms.argmin(), 0)
+        helps = (norms.min() < _PROGRESS * norms[-1]) | ~jnp.isfinite(norms[1])
+        chosen = jnp.where(helps, norms.argmin(), 1)
         better = norms.min() <= state.residual
         # The full step has the derivative of the solution, whichever step is taken.
         implicit = -units * (moves[0] - jax.lax.stop_gradient(moves[0]))
@@ -141,7 +143,7 @@ class Newton(AbstractSolver):
         return state.stalls >= _PATIENCE
 
     def stats(self, game: AbstractGame, profile: Profile, state: NewtonState) -> dict[str, Array]:
-        """`"residual"`: how far the conditions are from holding, in widths of the spaces."""
+        """`"residual"`: how far the conditions are from holding, in sizes of the first actions."""
         return {"residual": state.residual}
 
 

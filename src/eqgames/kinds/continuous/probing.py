@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from eqgames.compile.facts import may_jump, may_read_own
 from eqgames.core.types import PerPlayer, Vector
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace, product_of
 from eqgames.kinds.continuous.actions import (
     AbstractActionGame,
@@ -20,9 +20,12 @@ from eqgames.kinds.continuous.actions import (
     payoffs_at,
 )
 from eqgames.kinds.continuous.joint import JointGame
+from eqgames.kinds.continuous.windows import joint_window
+from eqgames.numerics.qmc import low_discrepancy
 from eqgames.numerics.scales import beyond_rounding, ordinary_size
 
 _PROBES = 256  # Empirical. A range sets a scale, so it need not be accurate.
+_DECADES = 9  # Either way, from the size of the spaces.
 _OUTLIERS = 2  # Left out of a range, since a payoff may have a pole.
 
 
@@ -35,18 +38,28 @@ def scattered_actions(
     return space.from_unit_cube(jnp.asarray(fractions.astype(jnp.result_type(float))))
 
 
-@eqx.filter_jit  # So that its trace is cached.
-def _moves(game: AbstractActionGame) -> Float[Array, "2 players probes"]:
+def at_every_scale(spaces: Sequence[AbstractSpace], seed: int = 0) -> Float[Array, "probes size"]:
+    """`scattered_actions`, with every other one nearer to zero or farther, as units may be any."""
+    space, actions = product_of(spaces), scattered_actions(spaces, seed)
+    powers = _DECADES * (2 * low_discrepancy(_PROBES, 1) - 1) * (np.arange(_PROBES) % 2)[:, None]
+    origin = space.project(jnp.zeros_like(actions[:1]))
+    return space.project(origin + (10.0**powers).astype(actions.dtype) * (actions - origin))
+
+
+def _moves(game: AbstractActionGame, here: Array, there: Array) -> Float[Array, "2 players probes"]:
     """Each player's payoff before and after they alone move from one probe to another."""
-    here, there = (scattered_actions(game.spaces, seed) for seed in (0, 1))
-    keys = jr.split(jr.key(0), _PROBES)
+    keys = jr.split(jr.key(0), _PROBES) if game.is_random() else None
     moved = jax.vmap(partial(deviation_payoffs, game), out_axes=1)
     return jax.vmap(lambda own: moved(here, own, keys))(jnp.stack([here, there]))
 
 
+@game_jit  # So that its trace is cached.
 def payoff_ranges(game: AbstractActionGame) -> PerPlayer:
-    """How much each player's own action can change their payoff, penalties aside; else 1."""
-    changes = beyond_rounding(*_moves(game))
+    """A solver's unit: how much an action in its window matters, penalties aside; or else 1."""
+    window = joint_window(game)
+    changes = beyond_rounding(
+        *_moves(game, *(window.drawn_in(scattered_actions(game.spaces, i)) for i in (0, 1)))
+    )
     largest, _ = jax.lax.top_k(changes, _OUTLIERS + 1)
     full, trimmed = largest[:, 0], largest[:, -1]
     ranges = jnp.minimum(jnp.where(trimmed > 0, trimmed, full), ordinary_size(changes))
@@ -63,9 +76,10 @@ def reads_own_action(game: AbstractActionGame) -> Bool[np.ndarray, " players"]:
     return may_read_own(payoffs, _any_joint_action(game), owners)
 
 
+@game_jit  # So that its trace is cached.
 def sees_own_effect(game: AbstractActionGame) -> Bool[Array, ""]:
     """Whether each payoff that reads its player's action is seen to change with it, anywhere."""
-    before, after = _moves(game)
+    before, after = _moves(game, *(at_every_scale(game.spaces, i) for i in (0, 1)))
     feels = ((before != after) & ~jnp.isnan(before) & ~jnp.isnan(after)).any(axis=1)
     return (feels | ~reads_own_action(game)).all()
 

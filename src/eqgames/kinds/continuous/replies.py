@@ -1,8 +1,4 @@
-"""Gauss–Seidel best responses, each found by a derivative-free search of our own.
-
-A player scores a Latin hypercube around their action, moves to its best point, and shrinks it,
-until its radius is a rounding.
-"""
+"""Gauss–Seidel best responses, each found by the search along lines that the judge uses."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,48 +15,53 @@ from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Index, Key, Profile, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.solver import AbstractSolver, Step
+from eqgames.interfaces.spaces import product_of
 from eqgames.interfaces.strategy import project
-from eqgames.kinds.continuous.probing import scattered_actions
+from eqgames.kinds.continuous.actions import AbstractActionGame
+from eqgames.kinds.continuous.joint import JointGame
+from eqgames.kinds.continuous.probing import at_every_scale, has_jumps
+from eqgames.kinds.continuous.search import terrain_of
 from eqgames.kinds.continuous.strategies import Particles, Point, as_particles, with_atoms
 from eqgames.numerics.scales import FORBIDDEN, LEAP, beyond_rounding, ordinary_size
-from eqgames.search.climber import Layout, flatten, scale_of
+from eqgames.search.climber import Blocks, Layout, flatten
+from eqgames.search.lines import Terrain, along, lines_of
 
-_TRIES, _ZOOM = 64, 3.0  # Points in a scatter; its shrinkage. Empirical: faster can lose the peak.
 _DRAWS = 256  # First profiles that stand for a space, in a game that has none.
-_SPREADS_PER_WIDTH = 4  # On average, uniform draws lie at least 1/4 of their range from a point.
-_MOST = 16  # Players, and coordinates of each. Past that, a scatter of 64 finds too little.
-_MARGIN = 2  # In roundings of a width. A try scores the worse of its two sides.
-_SWEEPS_PER_CHECK = 10  # Empirical.
 _TINY = 1e-30  # Keeps a divisor above 0, in float32 too.
 
 
+_MARGIN = 2  # In roundings of an action. Beside a jump, a try scores the worse of its two sides.
+_SWEEPS_PER_CHECK = 10  # Empirical.
+_MOST = 16  # Players, and coordinates of each. Past that, sweeps cost too much to be a polisher.
+
+
 def suits_replies(sizes: Sequence[int]) -> bool:
-    """Whether players with these numbers of coordinates are few enough for `BestReplies`."""
+    """Whether players with these numbers of coordinates are few enough to polish by sweeps."""
     return max(len(sizes), *sizes) <= _MOST
 
 
 class ReplyState(NamedTuple):
-    """The pure strategies, the length of a large move, and whether nobody has moved."""
+    """The pure strategies, and whether nobody has moved."""
 
     pure: Profile
-    widths: Vector
     is_settled: Bool[Array, ""]
 
 
 @tagged("BestReplies")
 class BestReplies(AbstractSolver):
-    """The players move in turn to the best pure strategy that an ever finer scatter finds.
+    """The players move in turn to their best pure strategy, one coordinate at a time.
 
+    Each move searches a whole line, at every scale, so neither units nor a generous space matter.
     It needs no gradient, so it finds an equilibrium at the discontinuity where a penalty begins,
-    and keeps a rounding's margin from that. It suits a few players with a few coordinates each,
-    and may cycle. Particles start from their mean, and a penalised start gives way to one that is
-    not. It asks to stop once nobody moves, and has no derivative.
+    and keeps a rounding's margin from that. It may cycle, and is slow on a ridge that no axis
+    follows. Particles start from their mean, and a penalised start gives way to one that is not.
+    It asks to stop once nobody moves, and has no derivative.
 
     Example:
         ```python
         import eqgames as eqg
 
-        solver = eqg.Polished(eqg.ParticleExtragradient(), [eqg.BestReplies()])
+        solver = eqg.Polished(eqg.BestReplies(), [eqg.Newton()])
         ```
     """
 
@@ -71,45 +72,47 @@ class BestReplies(AbstractSolver):
 
     def init(self, game: AbstractGame, profile: Profile, key: Key) -> ReplyState:
         game, pure = stop_gradient((game.unwrapped(), tuple(map(_as_pure, profile))))
-        if all(isinstance(strategy, Point) for strategy in pure):
-            widths = flatten(tuple(point.space.widths(point.action) for point in pure))
-        else:
-            widths = _SPREADS_PER_WIDTH * scale_of(_scattered(game, pure), pure)
-        return ReplyState(_off_penalties(game, pure), widths, jnp.array(False))
+        has_moved = any(isinstance(strategy, Particles) for strategy in profile)
+        return ReplyState(_off_penalties(game, pure) if has_moved else pure, jnp.array(False))
 
     def step(
         self, game: AbstractGame, profile: Profile, state: ReplyState, index: Index, key: Key
     ) -> Step:
         game = stop_gradient(game.unwrapped())
         layout, start = Layout(state.pure), flatten(state.pure)
-        players, eps = len(profile), jnp.finfo(start.dtype).eps
-        rounds = int(-np.log(eps) / np.log(_ZOOM)) + 1
-        owners = np.repeat(np.arange(players), layout.sizes)
-        margin = _MARGIN * eps * state.widths
+        owners = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
+        has_margin = not isinstance(game, AbstractActionGame) or has_jumps(game)
+        margins = _MARGIN * jnp.finfo(start.dtype).eps * np.array([-1, 1] if has_margin else [0])
+        whole, lines = _terrain(game, state.pure), lines_of(layout.sizes)
+        turns = [
+            (i, k) for i, n in enumerate(layout.sizes) for k in range(min(n + (n > 1), len(lines)))
+        ]
+        players, numbers = np.array(turns, np.int32).T
 
         def strategies(x: Vector) -> Profile:
-            return eqx.combine(project(layout.unflatten(x)), state.pure)
+            return eqx.combine(layout.unflatten(x), state.pure)
 
-        def zoom(turn: Array, x: Vector) -> Vector:
-            player, radius = turn // rounds, (_ZOOM ** -(turn % rounds)).astype(x.dtype)
-            moves = _scatter(layout, turn + index, x.dtype) * (owners == player)[None]
-            tries = x[None] + radius * moves * state.widths[None]
+        def turn(x: Vector, inputs: tuple[Array, Array]) -> tuple[Vector, None]:
+            player, number = inputs
 
             def earned(own: Vector) -> Array:
+                if isinstance(game, JointGame):  # It need not compute the others' deviations.
+                    return game.joint_payoffs(own, None)[player]
                 return game.deviation_utilities(strategies(x), strategies(own), key)[player]
 
-            sides = jnp.stack([tries - margin[None], tries + margin[None]])
-            values = jax.vmap(jax.vmap(earned))(sides).min(axis=0)
-            # Staying put is the first try, and wins unless it loses by more than rounding.
-            values = jnp.where(jnp.isnan(values), -jnp.inf, values)
-            best = values.argmax()
-            gains = values[best] - values[0] > 2 * eps * jnp.abs(values[best])
-            return jnp.where(gains, flatten(strategies(tries[best])), x)
+            def feasible(own: Vector) -> Vector:
+                return jnp.where(owners == player, whole.project(own), x)
 
-        end = jax.lax.fori_loop(0, players * rounds, zoom, start)
-        pure = eqx.combine(layout.unflatten(end), state.pure)
-        state = ReplyState(pure, state.widths, (end == start).all())
-        return Step(tuple(map(_like, profile, pure)), state, 1, 0)
+            def values(own: Vector) -> Array:
+                sides = own[None] * (1 + margins).astype(own.dtype)[:, None]
+                return jax.vmap(lambda side: earned(feasible(side)))(sides).min()[None]
+
+            terrain = whole._replace(values=values, project=feasible)
+            return along(terrain, x, jnp.asarray(lines)[number] & (owners == player))[0], None
+
+        end = jax.lax.scan(turn, start, (players, numbers))[0]
+        state = ReplyState(strategies(end), (end == start).all())
+        return Step(tuple(map(_like, profile, state.pure)), state, 1, 0)
 
     def check_interval(self) -> int:
         return _SWEEPS_PER_CHECK
@@ -120,10 +123,24 @@ class BestReplies(AbstractSolver):
         return state.is_settled
 
 
+def _terrain(game: AbstractGame, pure: Profile) -> Terrain:
+    """All coordinates as one player's, with no values yet."""
+    x, unflatten = flatten(pure), Layout(pure).unflatten
+    one = Blocks(np.array([x.size]))
+    if all(isinstance(strategy, Point) for strategy in pure):
+        return terrain_of(product_of([s.space for s in pure]), jnp.sum, x.dtype)._replace(
+            blocks=one
+        )
+    draws = _scattered(game, pure).astype(x.dtype)
+    return Terrain(
+        jnp.sum, lambda x: flatten(project(unflatten(x))), one, draws.min(axis=0), draws.max(axis=0)
+    )
+
+
 def _scattered(game: AbstractGame, pure: Profile) -> Array:
     """Pure profiles from all over the game, as vectors. They are always the same."""
     if all(isinstance(strategy, Point) for strategy in pure):
-        return scattered_actions([point.space for point in pure])
+        return at_every_scale([point.space for point in pure])
     keys = jr.split(jr.key(0), _DRAWS)
     return jax.vmap(lambda key: flatten(tuple(map(_as_pure, game.init(key)))))(keys)
 
@@ -144,16 +161,6 @@ def _off_penalties(game: AbstractGame, pure: Profile) -> Profile:
     ordinary = ordinary_size(beyond_rounding(values[:, safest, None], values))
     is_penalised = (values[:, safest] - values[:, 0] > LEAP * ordinary).any()
     return profile(points[safest * is_penalised])
-
-
-def _scatter(layout: Layout, count: Array, dtype: np.dtype) -> Array:
-    """Moves in [-1, 1] that differ with `count`: first none, and every other one along an axis."""
-    generator, size = np.random.default_rng(0), int(layout.sizes.sum())
-    rows = np.arange(_TRIES)[:, None]
-    cells = np.stack([generator.permutation(_TRIES) for _ in range(size)], axis=1) / _TRIES
-    axes = np.concatenate([rows // 2 % max(n, 1) == np.arange(n) for n in layout.sizes], axis=1)
-    shift = (count.astype(dtype) * generator.random(size).astype(dtype))[None]
-    return (2 * ((cells.astype(dtype) + shift) % 1) - 1) * ((rows > 0) & (axes | (rows % 2 == 0)))
 
 
 def _as_pure(strategy: Tree) -> Tree:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import cast
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,6 +14,7 @@ from eqgames.interfaces.distributions import AbstractFiniteStrategy
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import Tolerance
 from eqgames.interfaces.kind import Hint, Kind, Stage, register_kind
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.reduction import Itself
 from eqgames.interfaces.strategy import strategy_rows
 from eqgames.kinds.finite.conditions import support_conditions
@@ -76,7 +76,7 @@ def _sequential_plan(game: Sequential) -> list[Stage]:
     return [Stage(AgentLogitPath(), steps=_path_steps(game))]
 
 
-@eqx.filter_jit
+@game_jit
 def _tolerance(game: AbstractFiniteGame) -> Tolerance:
     """A share of each player's range of payoffs without penalties, or of their stakes if larger."""
     ordinary, _ = payoff_spans(game)
@@ -104,6 +104,7 @@ register_kind(
     Kind(
         AbstractFiniteGame,
         tol=_tolerance,
+        stakes=lambda game, profile, key: (0.0, 0.0),  # They come with the exact regrets.
         plan=_plan,
         shortcut=lambda game: padded(game) if type(game) in _PLAIN else Itself(),
         conditions=lambda game, solution: support_conditions(game, solution.profile),

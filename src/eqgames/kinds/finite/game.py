@@ -27,6 +27,7 @@ from eqgames.interfaces.distributions import AbstractFiniteStrategy
 from eqgames.interfaces.game import AbstractGame, player_rows
 from eqgames.interfaces.gap import AbstractEstimator, Gap
 from eqgames.interfaces.kind import is_kind, of_kind
+from eqgames.interfaces.reading import game_jit
 from eqgames.kinds.finite.payoffs import WORST, in_units
 from eqgames.numerics.scales import ISOLATION, ordinary_bounds, thinned
 from eqgames.search.stakes import rounding_of
@@ -299,7 +300,7 @@ class ExactEstimator(AbstractEstimator):
         return Gap(regrets, exact=True, stakes=jnp.fmin(stakes, high - low), rounding=rounding)
 
 
-@eqx.filter_jit
+@game_jit
 def _exact_regrets(game: AbstractGame) -> Array | None:
     return game.exact_regrets(game.init(jr.key(0)))
 

@@ -4,29 +4,24 @@ from functools import partial
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import jax.random as jr
-import numpy as np
-from jaxtyping import Array
 
-from eqgames.compile.facts import may_depend, may_jump
+from eqgames.compile.facts import may_jump
 from eqgames.core.trees import is_shaped
-from eqgames.core.types import Key, PerPlayer, Tree
+from eqgames.core.types import Tree
 from eqgames.interfaces.game import AbstractGame
-from eqgames.interfaces.gap import Tolerance, capped
+from eqgames.interfaces.gap import share_of_stakes
 from eqgames.interfaces.kind import Kind, Stage, register_kind
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.reduction import Itself
 from eqgames.interfaces.validation import template_of
 from eqgames.kinds import continuous
 from eqgames.kinds.finite import exact_or
-from eqgames.kinds.general.estimator import MOST_TO_PROBE, AscentEstimator
+from eqgames.kinds.general.estimator import AscentEstimator, stakes, uses_key
 from eqgames.numerics.implicit import too_many_unknowns
-from eqgames.numerics.scales import beyond_rounding, ordinary_size
-from eqgames.search.climber import Layout
 from eqgames.solvers.polished import Polished
 
-_PROFILES, _PROFILES_IF_SMALL = 16, 256  # Drawn to find the range of the utilities.
-_SHARE = 1e-4  # Of that range: what Adam reaches once its rate has decayed.
+_SHARE = 5e-4  # Of the stakes: what Adam reaches once its rate has decayed.
 
 
 def _plan(game: AbstractGame) -> list[Stage]:
@@ -44,24 +39,9 @@ def _plan(game: AbstractGame) -> list[Stage]:
     )
     polished = Polished(last.solver, polishers, every=last.check_every)
     last = Stage(polished, steps=last.steps, check_every=last.check_every)
-    return [last] if has_kinks else [Stage(continuous.Newton()), last]
-
-
-@eqx.filter_jit
-def _tolerance(game: AbstractGame) -> Tolerance:
-    """At most a small share of how much each player's utility varies between random profiles."""
-
-    def utilities(key: Key) -> PerPlayer:
-        return game.utilities(game.init(key), jr.key(0))
-
-    few = Layout(game.init(jr.key(0))).sizes.sum() <= MOST_TO_PROBE
-    sampled = jax.lax.map(utilities, jr.split(jr.key(1), _PROFILES_IF_SMALL if few else _PROFILES))
-    sampled = jax.lax.stop_gradient(jnp.where(jnp.isfinite(sampled), sampled, jnp.nan))
-    # Quartiles, because one wild profile must not loosen the tolerance.
-    low, high = jnp.nanquantile(sampled, jnp.array([0.25, 0.75]), axis=0)
-    ordinary = ordinary_size(beyond_rounding(jnp.nanmax(sampled, axis=0)[:, None], sampled.T))
-    ranges = jnp.where(high > low, jnp.minimum(high - low, ordinary), ordinary)
-    return capped(_SHARE, jnp.where(ranges > 0, ranges, 1))
+    tries = [] if has_kinks else [Stage(continuous.Newton())]
+    may_sweep = continuous.suits_replies([x.size for x in profile])
+    return [*tries, *[continuous.replying(is_smooth=True)] * may_sweep, last]
 
 
 def _obstacle(game: AbstractGame) -> str | None:
@@ -76,11 +56,7 @@ def _obstacle(game: AbstractGame) -> str | None:
 
 def _is_smooth(game: AbstractGame) -> bool:
     """Whether the utilities use no key, and have second derivatives."""
-
-    def utilities(seed: Array) -> PerPlayer:
-        return game.utilities(game.init(jr.key(0)), jr.key(seed.astype(int)))
-
-    if may_depend(utilities, np.zeros(())).any():
+    if uses_key(game):
         return False
     try:
         eqx.filter_eval_shape(_start_newton, game)
@@ -89,7 +65,7 @@ def _is_smooth(game: AbstractGame) -> bool:
     return True
 
 
-@eqx.filter_jit  # So that its trace is cached.
+@game_jit  # So that its trace is cached.
 def _start_newton(game: AbstractGame) -> Tree:
     return continuous.Newton(atoms=1).init(game, game.init(jr.key(0)), jr.key(0))
 
@@ -98,7 +74,8 @@ register_kind(
     Kind(
         AbstractGame,
         estimator=partial(exact_or, AscentEstimator()),
-        tol=_tolerance,
+        tol=lambda game: share_of_stakes(_SHARE),
+        stakes=stakes,
         plan=_plan,
         shortcut=Itself(),
         checks_start=True,

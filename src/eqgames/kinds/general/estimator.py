@@ -1,5 +1,6 @@
 """Estimating regrets in any game, by multistart gradient ascent: L-BFGS, and Adamax for noise."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,12 +14,15 @@ from eqgames.compile.facts import may_depend
 from eqgames.core.checks import checked, count
 from eqgames.core.overrides import bypasses
 from eqgames.core.trees import select, stop_gradient
-from eqgames.core.types import Count, Key, Profile, Vector
+from eqgames.core.types import Count, Key, PerPlayer, Profile, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Gap
 from eqgames.interfaces.strategy import project, tangent
+from eqgames.kinds.continuous import Point
 from eqgames.search.climber import Climber, Layout, flatten, scale_of
-from eqgames.search.stakes import PROBES, heading, rounding_of, stakes_near
+from eqgames.search.lines import Rows, Terrain
+from eqgames.search.pipeline import search
+from eqgames.search.stakes import rounding_of, stakes_of
 
 # The search is our own heuristic, and its values are empirical.
 _PROBING_STEPS = 2  # They only look for a gradient, against random rivals.
@@ -31,14 +35,16 @@ _OFFSETS = np.array([0.03, -0.03, 2.0])
 _EXPECTS_NOISE = np.array([False, True, False, False, True, False])
 # Few parameters leave room in the SIMD registers for more such sets of starts.
 _FEW_PARAMETERS, _SETS_FOR_FEW = 64, 3
-MOST_TO_PROBE = 1024  # With more parameters, the stakes are not worth their evaluations.
+_MOST_TO_SWEEP = 64  # Parameters of one player. With more, gradients are far cheaper than lines.
+_PROBES, _PROBES_IF_LARGE = 8, 2  # For the stakes.
 
 
 class AscentEstimator(AbstractEstimator):
     """Climbs each player's utility in their strategy's parameters. It takes any game.
 
-    It starts near the profile and from `game.init`, and scores the best end on fresh samples. A
-    wrapper such as `Smoothed` lends it gradients. The regrets are estimates of a lower bound.
+    It starts near the profile, from `game.init`, and, where parameters are few, from the best that
+    a search at every distance finds. It scores the best end on fresh samples. A wrapper such as
+    `Smoothed` lends it gradients. The regrets are estimates of a lower bound.
 
     Args:
         steps: The length of each climb.
@@ -77,7 +83,14 @@ class AscentEstimator(AbstractEstimator):
         fixed_guide, fixed_game, fixed = stop_gradient((guide, game, profile))
         layout = Layout(fixed)
         sets = _SETS_FOR_FEW if layout.sizes.sum() <= _FEW_PARAMETERS and guide is game else 1
-        found, nonflat, scale = _search(fixed_guide, fixed, layout, sets, self.steps, search_key)
+        here = flatten(fixed)
+        drawn = _draws(fixed_game, here, sets * len(_OFFSETS), search_key)
+        swept = here[None][:0]
+        if 0 < layout.sizes.max() <= _MOST_TO_SWEEP:
+            swept = _swept(fixed_game, fixed, drawn, jr.fold_in(search_key, 1))
+        found, nonflat = _ascend(
+            fixed_guide, fixed, swept, drawn, self.steps, jr.fold_in(search_key, 2)
+        )
         reads_own = may_depend(lambda own: fixed_game.deviation_utilities(fixed, own, key), fixed)
         sighted = (nonflat | ~reads_own | (layout.sizes == 0)).all()
 
@@ -98,40 +111,78 @@ class AscentEstimator(AbstractEstimator):
         errors = jax.lax.stop_gradient(gains - gains[:1]).std(axis=0, ddof=1) / self.samples**0.5
         forbidden = (values[:, 0] == -jnp.inf).any(axis=0)
         regrets = jnp.where(forbidden, jnp.inf, jnp.maximum(gains.mean(axis=0), 0))
-        stakes = None
-        if layout.sizes.sum() <= MOST_TO_PROBE:
-            best = found[layout.spread(winners), np.arange(found.shape[1])]
-            stakes = _stakes(fixed_game, fixed, best, scale, score_key)
         rounding = 2 * rounding_of(values[:, 0].mean(axis=0)) * reads_own
-        return Gap(regrets, jnp.where(forbidden, 0, errors), sighted, False, stakes, rounding)
+        return Gap(regrets, jnp.where(forbidden, 0, errors), sighted, rounding=rounding)
 
 
-def _stakes(game: AbstractGame, profile: Profile, best: Vector, scale: Vector, key: Key) -> Array:
-    layout, here = Layout(profile), jnp.tile(flatten(profile), (PROBES, 1))
+def uses_key(game: AbstractGame) -> bool:
+    """Whether the utilities are sampled."""
 
-    def payoffs(*vectors: Vector) -> Array:
-        joint, own = (eqx.combine(project(layout.unflatten(x)), profile) for x in vectors)
-        return game.deviation_utilities(joint, own, key)
+    def utilities(seed: Array) -> PerPlayer:
+        return game.utilities(game.init(jr.key(0)), jr.key(seed.astype(int)))
 
-    towards = heading((best[None] - here) / scale[None], jax.vmap(layout.largest)) * scale[None]
-    return stakes_near(payoffs, here, towards, scale)
+    return bool(may_depend(utilities, np.zeros(())).any())
 
 
-def _search(
-    game: AbstractGame, profile: Profile, layout: Layout, sets: int, steps: int, key: Key
-) -> tuple[Float[Array, "candidates size"], Bool[Array, " players"], Vector]:
-    """Candidate deviations, whether each player's utility showed a gradient, and the scale."""
-    draw_key, offset_key, climb_key = jr.split(key, 3)
+def _draws(game: AbstractGame, like: Vector, count: int, key: Key) -> Rows:
+    return jax.vmap(lambda k: flatten(game.init(k)))(jr.split(key, count)).astype(like.dtype)
+
+
+def _deviating(game: AbstractGame, like: Profile) -> Callable[[Vector, Vector, Key], PerPlayer]:
+    """`deviation_utilities` of vectors, once they are projected."""
+    unflatten = Layout(like).unflatten
+
+    def payoffs(joint: Vector, own: Vector, key: Key) -> PerPlayer:
+        profile, deviations = (eqx.combine(project(unflatten(x)), like) for x in (joint, own))
+        return game.deviation_utilities(profile, deviations, key)
+
+    return payoffs
+
+
+def stakes(game: AbstractGame, profile: Profile, key: Key) -> tuple[PerPlayer, PerPlayer]:
+    """The `stakes_of` the strategies' parameters."""
     here = flatten(profile)
-    drawn = jax.vmap(lambda k: flatten(game.init(k)))(jr.split(draw_key, sets * len(_OFFSETS)))
-    drawn = drawn.astype(here.dtype)
+    probes = _PROBES if here.size <= _MOST_TO_SWEEP else _PROBES_IF_LARGE
+    # Other parameters, such as logits and weights, have the scale that `init` gives them.
+    is_pure = all(eqx.is_array(x) or isinstance(x, Point) for x in profile) and not uses_key(game)
+    drawn = _draws(game, here, probes, jr.key(0))
+    return stakes_of(
+        _deviating(game, profile),
+        jnp.tile(here, (probes, 1)),
+        jr.split(key, probes),
+        blocks=Layout(profile),
+        sizes=jnp.abs(here) if is_pure else scale_of(jnp.concatenate([here[None], drawn]), profile),
+        anywhere=drawn,
+        is_pure=is_pure,
+    )
+
+
+def _swept(game: AbstractGame, profile: Profile, drawn: Rows, key: Key) -> Rows:
+    """Where the search gets to with no gradient, on one sample."""
+    layout, here = Layout(profile), flatten(profile)
+    terrain = Terrain(
+        lambda x: game.deviation_utilities(profile, eqx.combine(layout.unflatten(x), profile), key),
+        lambda x: flatten(project(layout.unflatten(x))),
+        layout,
+        drawn.min(axis=0),
+        drawn.max(axis=0),
+    )
+    return search(terrain, here[None], drawn)[0]
+
+
+def _ascend(
+    game: AbstractGame, profile: Profile, swept: Rows, drawn: Rows, steps: int, key: Key
+) -> tuple[Rows, Bool[Array, " players"]]:
+    """Candidate deviations, and whether each player's utility showed a gradient."""
+    offset_key, climb_key = jr.split(key)
+    layout, here, sets = Layout(profile), flatten(profile), len(drawn) // len(_OFFSETS)
     scale = scale_of(jnp.concatenate([here[None], drawn]), profile)
     directions = jr.normal(offset_key, (sets, here.size), here.dtype) * scale[None]
     offsets = _OFFSETS.astype(here.dtype)[:, None, None] * directions[None]
-    starts = jnp.concatenate([here[None] + offsets.reshape(drawn.shape), drawn])
+    starts = jnp.concatenate([here[None] + offsets.reshape(drawn.shape), drawn, swept])
     # Against an equilibrium a player may be indifferent, which must not pass for a flat utility.
     rivals = jnp.concatenate([drawn[:_PROBING_STEPS], here[None]])
-    noisy, total = np.repeat(_EXPECTS_NOISE, sets), _PROBING_STEPS + steps
+    noisy, total = np.pad(np.repeat(_EXPECTS_NOISE, sets), (0, len(swept))), _PROBING_STEPS + steps
 
     def step(carry: tuple, inputs: tuple[Array, Key]) -> tuple[tuple, Array]:
         (climbers, walkers, moments), (index, key) = carry, inputs
@@ -167,5 +218,5 @@ def _search(
         step, (climbers, starts[noisy], adamax.init(starts[noisy])), inputs
     )
     walkers = jax.vmap(lambda x: flatten(project(layout.unflatten(x))))(walkers)
-    found = jax.lax.stop_gradient(jnp.concatenate([climbers.best, walkers]))
-    return found, nonflat.any(axis=0), scale
+    found = jax.lax.stop_gradient(jnp.concatenate([climbers.best, walkers, swept]))
+    return found, nonflat.any(axis=0)

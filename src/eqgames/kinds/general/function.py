@@ -1,6 +1,8 @@
 """A game given by its utility function, in JAX or outside it."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,11 +11,12 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 
+from eqgames.compile.closures import Identity
 from eqgames.core.checks import checked
 from eqgames.core.trees import float_dtype
 from eqgames.core.types import Key, Payoff, PerPlayer, Profile, Tree
-from eqgames.interfaces.game import AbstractGame
-from eqgames.interfaces.validation import call_with_key, check_utilities, takes_key
+from eqgames.interfaces.game import AbstractGame, Functions, first_shapes
+from eqgames.interfaces.validation import arguments_of, call_with_key, check_utilities, takes_key
 
 
 class Game(AbstractGame):
@@ -21,7 +24,7 @@ class Game(AbstractGame):
 
     Args:
         utilities: `utilities(profile, key)` or `utilities(profile)`, giving one number for each
-            player. If it is an Equinox module, its arrays can change without compiling again.
+            player. What it closes over is read at each `solve`.
         init: `init(key)`, giving a tuple with one strategy for each player. A strategy is any
             pytree, such as an array or an Equinox network; its inexact arrays are trained,
             and so are Python floats outside any Equinox module.
@@ -59,6 +62,12 @@ class Game(AbstractGame):
             tuple(profile),
             is_leaf=lambda node: isinstance(node, eqx.Module),
         )
+
+    def _functions(self) -> Functions:
+        return [
+            ("_init", lambda: (jax.eval_shape(jr.key, 0),)),
+            ("_utilities", lambda: arguments_of(self._utilities, first_shapes(self))),
+        ]
 
     def utilities(self, profile: Profile, key: Key | None = None) -> PerPlayer:
         values = call_with_key("utilities", self._utilities, profile, key)
@@ -111,27 +120,29 @@ def simulator(function: Payoff) -> Payoff:
     return seeded if takes_key(function) else unseeded
 
 
-def _simulate(function: Payoff, profile: Profile, seed: Array | None) -> PerPlayer:
-    everything, structure = jax.tree.flatten(tuple(profile))
-    # The callback outlives this trace, so it may hold no array of it.
-    others = {i: leaf for i, leaf in enumerate(everything) if not eqx.is_array(leaf)}
-    arrays = {i: jnp.asarray(leaf) for i, leaf in enumerate(everything) if i not in others}
-    if not arrays:
-        raise ValueError("A simulator's `profile` must hold arrays, as `game.init(key)` gives.")
-    first, count = min(arrays), len(everything)
-    rank, players, dtype = arrays[first].ndim, len(profile), float_dtype(profile)
+@dataclasses.dataclass(frozen=True)
+class _OnHost:
+    """Runs a simulator on a batch. It is compared by value, so that programs are reused."""
 
-    def on_host(leaves: dict, seed: Array | np.ndarray | None) -> np.ndarray:
+    function: Identity
+    structure: Any
+    others: tuple[object, ...]
+    """The profile's leaves, with None for its arrays."""
+    rank: int
+    result: jax.ShapeDtypeStruct
+
+    def __call__(self, arrays: list, seed: Array | np.ndarray | None) -> np.ndarray:
         # One callback serves a whole batch, since each costs far more than a small simulation.
-        leaves, seed = jax.tree.map(np.array, (leaves, seed))
-        batch = leaves[first].shape[: leaves[first].ndim - rank]
-        values = np.empty((*batch, players), dtype)
+        arrays, seed = jax.tree.map(np.array, (arrays, seed))
+        batch, (players,) = arrays[0].shape[: arrays[0].ndim - self.rank], self.result.shape
+        values = np.empty((*batch, players), self.result.dtype)
         for index in np.ndindex(batch):
-            one = structure.unflatten(
-                [others[i] if i in others else leaves[i][index] for i in range(count)]
+            own = iter(arrays)
+            one = self.structure.unflatten(
+                [next(own)[index] if x is None else x for x in self.others]
             )
             rng = () if seed is None else (np.random.default_rng(seed[index]),)
-            if np.shape(got := function(one, *rng)) != (players,):
+            if np.shape(got := self.function.item(one, *rng)) != (players,):
                 raise ValueError(
                     f"A simulator must return one number for each of {players} players, "
                     f"not {got!r}."
@@ -139,10 +150,19 @@ def _simulate(function: Payoff, profile: Profile, seed: Array | None) -> PerPlay
             values[index] = got
         return values
 
+
+def _simulate(function: Payoff, profile: Profile, seed: Array | None) -> PerPlayer:
+    everything, structure = jax.tree.flatten(tuple(profile))
+    # The callback outlives this trace, so it may hold no array of it.
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in everything)
+    if not (arrays := [jnp.asarray(leaf) for leaf in everything if eqx.is_array(leaf)]):
+        raise ValueError("A simulator's `profile` must hold arrays, as `game.init(key)` gives.")
+    result = jax.ShapeDtypeStruct((len(profile),), float_dtype(profile))
+    on_host = _OnHost(Identity(function), structure, others, arrays[0].ndim, result)
+
     @jax.custom_jvp
-    def call(leaves: dict, seed: Array | None) -> PerPlayer:
-        result = jax.ShapeDtypeStruct((players,), dtype)
-        return jax.pure_callback(on_host, result, leaves, seed, vmap_method="broadcast_all")
+    def call(arrays: list, seed: Array | None) -> PerPlayer:
+        return jax.pure_callback(on_host, result, arrays, seed, vmap_method="broadcast_all")
 
     @call.defjvp
     def refuse(primals: tuple, tangents: tuple) -> tuple:

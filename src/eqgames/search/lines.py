@@ -1,0 +1,124 @@
+"""A global search along lines, with no derivative and no unit of length. It is our own heuristic.
+
+A line changes one coordinate of each player's action, or all of them. Its points are geometric
+ladders from the present value and from zero, and an even grid. Ever finer grids then close in on
+the highest peaks, down to rounding, so a kink or a discontinuity costs nothing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from eqgames.core.types import PerPlayer, Vector
+from eqgames.search.climber import Blocks
+
+Rows: TypeAlias = Float[Array, "_ size"]
+
+_POINTS = 161  # Of each ladder, and of the grid. Rungs are then at most half as far again.
+_RELATIVE = np.geomspace(2.0**-19, 2.0**20, _POINTS // 2)
+ABSOLUTE = np.append(0, np.geomspace(2.0**-40, 2.0**50, _POINTS - 1))
+"""Lengths in any units that people use. Their squares are still finite in float32."""
+_ZOOM = 6  # Each finer grid is this much narrower.
+_FRACTIONS = np.append(0, np.outer(np.arange(1, _ZOOM), [-1, 1]) / _ZOOM)  # The centre wins ties.
+_MOST_AXES = 64  # Of a longer action, so many are tried.
+
+
+class Terrain(NamedTuple):
+    """What is searched. A vector holds one action for each player, and is scored for each."""
+
+    values: Callable[[Vector], PerPlayer]
+    project: Callable[[Vector], Vector]
+    blocks: Blocks
+    low: Vector
+    high: Vector
+    """With `low`, the ends of the even grid."""
+    is_signed: bool = True
+    """False if no coordinate can be negative."""
+
+    def scores(self, rows: Array) -> Array:
+        """The values of actions along any leading axes, once projected."""
+        flat = rows.reshape(-1, rows.shape[-1])
+        values = jax.vmap(lambda x: self.values(self.project(x)))(flat)
+        return usable(values).reshape(*rows.shape[:-1], -1)
+
+    def chosen(self, rows: Array, choices: Array) -> Array:
+        """Each player's part of the rows that they choose. `choices` has a last axis of players."""
+        return jnp.take_along_axis(rows, self.blocks.spread(choices), axis=-2)
+
+
+def usable(scores: Array) -> Array:
+    """`scores`, with minus infinity for any that is not finite."""
+    return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
+
+
+def beats(new: Array, old: Array) -> Array:
+    """Whether a value is higher by more than rounding."""
+    return new - 2 * jnp.finfo(new.dtype).eps * jnp.abs(new) > old
+
+
+def lines_of(sizes: np.ndarray) -> Bool[np.ndarray, "lines size"]:
+    """The coordinates that each line changes: all, and then each player's in turn."""
+    axes = np.random.default_rng(0).permutation(max(sizes.max(), 1))[:_MOST_AXES]
+    alone = np.hstack([np.sort(axes)[:, None] % max(n, 1) == np.arange(n) for n in sizes])
+    return np.vstack([np.ones_like(alone[:1]), alone]) if len(alone) > 1 else alone
+
+
+def _ladders(terrain: Terrain, x: Vector) -> Float[Array, "ladders points size"]:
+    def column(values: np.ndarray) -> np.ndarray:
+        return values.astype(x.dtype)[:, None]
+
+    steps = column(np.concatenate([-_RELATIVE[::-1], [0], _RELATIVE]))
+    near = x[None] + steps * jnp.where(x == 0, 1, jnp.abs(x))[None]
+    shares = column(np.linspace(0, 1, _POINTS))
+    grid = (1 - shares) * terrain.low[None] + shares * terrain.high[None]
+    origin = terrain.project(jnp.zeros_like(x))[None]
+    signs = (1, -1) if terrain.is_signed else (1,)
+    return jnp.stack([near, grid, *(origin + column(sign * ABSOLUTE) for sign in signs)])
+
+
+def along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]:
+    """The best action that each player has on a line through `x`, and its value."""
+    ladders = jnp.where(line[None, None], _ladders(terrain, x), x[None, None])
+    scores = terrain.scores(ladders)
+    # Only a peak counts on a ladder from zero. Past its end any rounding would be a large gain.
+    edge = jnp.full_like(scores[:, :1], -jnp.inf)
+    before = jnp.concatenate([edge, scores[:, :-1]], axis=1)
+    after = jnp.concatenate([scores[:, 1:], edge.at[2:].set(jnp.inf)], axis=1)
+    peaks = jnp.where((scores > before) & (scores >= after), scores, -jnp.inf)
+    # The highest peak of each ladder is often the one that `x` is on, so take the next too.
+    first = peaks.argmax(axis=1, keepdims=True)
+    others = jnp.where(np.arange(_POINTS)[None, :, None] == first, -jnp.inf, peaks)
+    tops = jnp.concatenate([first, others.argmax(axis=1, keepdims=True)], axis=1)
+    bracket = (terrain.chosen(ladders, jnp.clip(tops + i, 0, _POINTS - 1)) for i in (0, -1, 1))
+    centres, lows, highs = (points.reshape(-1, 1, len(x)) for points in bracket)
+    fractions = _FRACTIONS.astype(x.dtype)[None, :, None]
+
+    def zoom(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        centres, down, up, _ = state
+        tried = centres + fractions * jnp.where(fractions < 0, down, up)
+        values = terrain.scores(tried)
+        best = values.argmax(axis=1, keepdims=True)
+        side = jnp.asarray(fractions.ravel())[terrain.blocks.spread(best)]
+        down, up = jnp.where(side > 0, up, down), jnp.where(side < 0, down, up)
+        return terrain.chosen(tried, best), down / _ZOOM, up / _ZOOM, values.max(axis=1)
+
+    rounds = int(-np.log(jnp.finfo(x.dtype).eps) / np.log(_ZOOM)) + 2
+    unknown = jnp.zeros((len(centres), scores.shape[-1]), scores.dtype)
+    start = centres, centres - lows, highs - centres, unknown
+    ends, *_, heights = jax.lax.fori_loop(0, rounds, zoom, start)
+    best = terrain.project(terrain.chosen(ends[:, 0], heights.argmax(axis=0)[None])[0])
+    own, top = scores[0, _POINTS // 2], heights.max(axis=0)
+    moves = beats(top, own)
+    return jnp.where(terrain.blocks.spread(moves), best, x), jnp.where(moves, top, own)
+
+
+def sweep(terrain: Terrain, x: Vector) -> tuple[Vector, PerPlayer]:
+    """Where the players get to along each line in turn, and their values there."""
+    x, values = jax.lax.scan(
+        lambda x, line: along(terrain, x, line), x, lines_of(terrain.blocks.sizes)
+    )
+    return x, values[-1]
