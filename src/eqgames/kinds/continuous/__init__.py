@@ -94,7 +94,7 @@ def replying(is_smooth: bool) -> Stage:
     solver = (
         Polished(BestReplies(), [Newton()], every=_SWEEPS_PER_TRY) if is_smooth else BestReplies()
     )
-    return Stage(solver, steps=_SWEEPS)
+    return Stage(solver, steps=_SWEEPS, check_every=_SWEEPS)  # The solver stops itself.
 
 
 def _plan(game: AbstractActionGame) -> list[Stage]:
