@@ -112,8 +112,22 @@ def count(name: str, value: Count, minimum: int = 1) -> int:
     return int(value)
 
 
+def unmasked(name: str, value: Any) -> Any:
+    """`value` with plain arrays for masked ones, refusing a mask that hides anything."""
+    masked = [leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, np.ma.MaskedArray)]
+    if any(map(np.ma.is_masked, masked)):
+        raise ValueError(
+            f"`{name}` has masked entries, and a mask cannot be kept. Say what they stand for with "
+            "`.filled(number)`, such as `.astype(float).filled(-np.inf)` for a forbidden outcome."
+        )
+    if not masked:
+        return value
+    return jax.tree.map(lambda x: x.data if isinstance(x, np.ma.MaskedArray) else x, value)
+
+
 def real_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     """`value` as a floating-point array, refusing what is ragged, complex or not finite."""
+    value = unmasked(name, value)
     try:
         given = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if given.dtype == object:  # Fractions, and integers past 64 bits.

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
-from eqgames.core.checks import checked, count, is_traced
+from eqgames.core.checks import checked, count, is_traced, unmasked
 from eqgames.core.trees import Frozen
 from eqgames.core.types import ArrayLike, Count, Number, Profile
 
@@ -67,8 +67,9 @@ def _constant(name: str, value: object) -> np.ndarray:
             f"`{name}` must be known outside `jit` and `vmap`: give a Python or NumPy number. "
             "To vary it, keep the space fixed and rescale the action inside the payoff."
         )
+    plain = unmasked(name, value)
     try:
-        array = np.asarray(value, float)
+        array = np.asarray(plain, float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be a number or an array of numbers.") from error
     if np.isnan(array).any():

@@ -6,7 +6,7 @@ import reprlib
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
 
-from eqgames.core.checks import checked
+from eqgames.core.checks import checked, unmasked
 from eqgames.core.types import ArrayLike, Count
 
 Moves: TypeAlias = Mapping[Any, object] | Iterable[object]
@@ -68,7 +68,7 @@ class Terminal:
 
     @checked
     def __init__(self, payoffs: ArrayLike, *, label: str = "", outcome: str = "") -> None:
-        _set(self, payoffs=payoffs, label=label, outcome=outcome)
+        _set(self, payoffs=unmasked("payoffs", payoffs), label=label, outcome=outcome)
 
 
 @_node
@@ -124,7 +124,7 @@ class Decision:
         actions, children = _unzip(moves)
         name = str(infoset) if name is None else name
         _set(self, player=int(player), infoset=infoset, actions=actions, children=children)
-        _set(self, name=name, label=label, payoffs=payoffs, outcome=outcome)
+        _set(self, name=name, label=label, payoffs=unmasked("payoffs", payoffs), outcome=outcome)
 
 
 @_node
@@ -183,7 +183,7 @@ class Chance:
             ) from error
         _set(self, actions=actions, probs=_distribution(probs))
         _set(self, children=tuple(child for _, child in draws))
-        _set(self, name=name, label=label, payoffs=payoffs, outcome=outcome)
+        _set(self, name=name, label=label, payoffs=unmasked("payoffs", payoffs), outcome=outcome)
 
 
 Node = Terminal | Decision | Chance
