@@ -69,6 +69,6 @@ def read_npy(data: bytes) -> NormalFormGame:
     table = table.reshape([int(n) for n in shape], order="F" if fortran_order else "C")
     try:
         with np.errstate(over="ignore", invalid="ignore"):
-            return NormalFormGame(table.astype(float))
+            return NormalFormGame(table.astype(float) if dtype.kind == "f" else table)
     except ValueError as error:
         raise GameFileError(str(error)) from None

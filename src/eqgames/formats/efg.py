@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Hashable, Iterator
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from eqgames.kinds.finite.extensive_form import ExtensiveFormGame
 from eqgames.kinds.finite.sequence_form import ImperfectRecallError
 from eqgames.kinds.finite.tree import Chance, Decision, Node, Terminal
 
-_Payoffs = tuple[float, ...] | None
+_Payoffs = tuple[float | Fraction, ...] | None
 _CHANCE = 0
 """Chance's number as a player. The others count from 1."""
 
@@ -28,7 +29,7 @@ class _Infoset(NamedTuple):
 
 class _Outcome(NamedTuple):
     name: str
-    payoffs: tuple[float, ...]
+    payoffs: tuple[float | Fraction, ...]
     position: int
 
 
@@ -114,7 +115,7 @@ class _Reader:
 
         def move() -> str | tuple[str, float]:
             action = scanner.string("an action's name")
-            return (action, scanner.number("its probability")) if kind == "c" else action
+            return (action, float(scanner.number("its probability"))) if kind == "c" else action
 
         moves = scanner.braced("the actions", move) if scanner.token == "{" else []
         if key not in self.infosets and moves and player != _CHANCE:

@@ -58,9 +58,10 @@ def _read_actions(scanner: Scanner) -> int | list[str]:
     return scanner.whole("a list of actions or their count", 1)
 
 
-def _read_outcomes(scanner: Scanner, players: int) -> tuple[list[str], list[tuple[float, ...]]]:
+def _read_outcomes(scanner: Scanner, players: int) -> tuple[list[str], list[tuple]]:
     """Names and payoffs by outcome number. Outcome 0 pays nothing."""
-    names, payoffs = [""], [(0.0,) * players]
+    names = [""]
+    payoffs: list[tuple] = [(0.0,) * players]
     scanner.take()
     while scanner.keyword("'{' before an outcome or '}' after the last", "{", "}") == "{":
         names.append(scanner.string("the outcome's name"))

@@ -3,7 +3,9 @@
 import math
 import re
 import reprlib
+import sys
 from collections.abc import Callable
+from fractions import Fraction
 from typing import TypeVar
 
 import jax
@@ -24,6 +26,8 @@ MINUS_SIGNS = str.maketrans(dict.fromkeys("−‐‑‒–—﹣－", "-"))
 _DECIMAL = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 # `int` refuses more than 4,300 digits.
 _RATIONAL = re.compile(r"([+-]?\d{1,4000})/(\d{1,4000})", re.ASCII)
+# More digits than a float holds, or than a program prints of one.
+_LONG = re.compile(r"[+-]?(?=.{,4000}$)(?:\d{16,}\.?\d*|[0.]*+[\d.]{19,}|(?=.{17})\d+/\d+)")
 
 
 def _unescape(match: re.Match[str]) -> str:
@@ -101,8 +105,8 @@ class Scanner:
         bounds = f"from {low}" if high is None else f"from {low} to {high}"
         raise self.unexpected(f"{what}, a whole number {bounds}")
 
-    def number(self, what: str) -> float:
-        """The float nearest to an integer, a decimal or a rational."""
+    def number(self, what: str) -> float | Fraction:
+        """An integer, a decimal or a rational."""
         if (value := parse_number(self.token)) is None:
             raise self.unexpected(f"{what}, such as 3, -0.5, 1e-3 or 2/3")
         if abs(value) > self.largest:
@@ -110,7 +114,9 @@ class Scanner:
         self.take()
         return value
 
-    def overflow(self, what: str, value: float, position: int | None = None) -> GameFileError:
+    def overflow(
+        self, what: str, value: float | Fraction, position: int | None = None
+    ) -> GameFileError:
         return self.error(overflow_message(what, value), position)
 
     def braced(self, what: str, read: Callable[[], _Item]) -> list[_Item]:
@@ -125,7 +131,7 @@ class Scanner:
     def names(self, whose: str) -> list[str]:
         return self.braced(f"the {whose} names", lambda: self.string(f"the {whose} names"))
 
-    def payoffs(self, players: int) -> tuple[float, ...]:
+    def payoffs(self, players: int) -> tuple[float | Fraction, ...]:
         """One number for each player, and the brace that closes them."""
         position, values = self.position, []
         while self.token != "}" and len(values) <= players:
@@ -142,7 +148,9 @@ class Scanner:
     def last_payoffs(self, entries: int) -> np.ndarray:
         """That many numbers, which end the file."""
         what = f"{entries} payoffs in all"
-        payoffs = np.fromiter((self.number(what) for _ in range(entries)), float)
+        # In blocks, since a list of floats takes four times the memory of an array.
+        blocks = (range(entries)[start : start + 2**16] for start in range(0, entries, 2**16))
+        payoffs = np.concatenate([np.array([self.number(what) for _ in b]) for b in blocks])
         self.end(f"all {entries} payoffs")
         return payoffs
 
@@ -158,10 +166,19 @@ class Scanner:
             raise self.unexpected(f"the end of the file after {after}")
 
 
-def parse_number(text: str) -> float | None:
-    """The float nearest to an integer, a decimal or a rational; None for anything else."""
+def parse_number(text: str) -> float | Fraction | None:
+    """An integer, a decimal or a rational; None for anything else.
+
+    A long one is exact, so that the game can tell whether rounding takes a difference.
+    """
     if not text.isascii():
         text = text.translate(MINUS_SIGNS)
+    near = _nearest_float(text)
+    is_long = len(text) > 15 and near and math.isfinite(near) and _LONG.fullmatch(text)
+    return Fraction(text) if is_long else near
+
+
+def _nearest_float(text: str) -> float | None:
     if _DECIMAL.fullmatch(text):
         return float(text)
     if not ((match := _RATIONAL.fullmatch(text)) and int(match[2])):
@@ -172,7 +189,7 @@ def parse_number(text: str) -> float | None:
         return math.inf
 
 
-def overflow_message(what: str, value: float) -> str:
+def overflow_message(what: str, value: float | Fraction) -> str:
     """Why a number cannot be a payoff at JAX's default precision."""
-    fix = " or set JAX_ENABLE_X64=1" if math.isfinite(value) else ""
+    fix = " or set JAX_ENABLE_X64=1" if abs(value) <= sys.float_info.max else ""
     return f"{what} overflows {jax.dtypes.canonicalize_dtype(float)}: rescale the payoffs{fix}."

@@ -4,6 +4,7 @@ import csv
 import functools
 import io
 import re
+from fractions import Fraction
 from typing import NamedTuple
 
 from eqgames.formats.errors import MAX_ENTRIES, GameFileError
@@ -93,7 +94,7 @@ class Spelling(NamedTuple):
     groups_by_mark: bool
     """Whether the mark that is not the decimal one may set off thousands."""
 
-    def payoffs(self, cell: str) -> tuple[float, ...] | None:
+    def payoffs(self, cell: str) -> tuple[float | Fraction, ...] | None:
         """One number or two; None if the cell is text when read this way."""
         if not cell or len(cell) > _LONGEST:
             return None

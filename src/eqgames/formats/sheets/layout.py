@@ -175,7 +175,7 @@ def _column_names(header: Row, left: int, start: int, width: int) -> list[str]:
     return list(map(from_cell, names))
 
 
-def _payoffs(row: Row, start: int, width: int, spelling: Spelling) -> list[tuple[float, ...]]:
+def _payoffs(row: Row, start: int, width: int, spelling: Spelling) -> list[tuple]:
     values = []
     for column in range(start, width):
         if (value := spelling.payoffs(cell := _at(row, column))) is None:

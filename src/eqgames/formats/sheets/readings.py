@@ -150,7 +150,7 @@ def _ambiguity(first: _Reading, other: _Reading) -> str:
         place = (0, 0)
         if first.sheet.payoffs.shape == other.sheet.payoffs.shape:
             place = tuple(np.argwhere(first.sheet.payoffs != other.sheet.payoffs)[0][:2])
-        cell = " and ".join(f"{payoff:g}" for payoff in payoffs[place])
+        cell = " and ".join(f"{float(payoff):g}" for payoff in payoffs[place])
         return f"a {payoffs.shape[0]}×{payoffs.shape[1]} {kind} with {cell} in a cell"
 
     if first.delimiter != other.delimiter:

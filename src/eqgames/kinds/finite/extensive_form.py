@@ -5,7 +5,7 @@ u_i = Σ_z c(z) u_i(z) Π_j r_j(σ_j(z)). The sum is over the leaves, so no payo
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -16,10 +16,20 @@ from jaxtyping import Array, Float
 from eqgames.core.checks import checked, is_traced, labels, real_array
 from eqgames.core.types import PerPlayer, Profile
 from eqgames.kinds.finite.game import AbstractFiniteGame, Differences, Infoset
-from eqgames.kinds.finite.payoffs import Residue, bounded, centred, in_units, less, payoff_array
+from eqgames.kinds.finite.payoffs import (
+    LARGE,
+    Residue,
+    bounded,
+    centred,
+    fractions,
+    in_units,
+    less,
+    payoff_array,
+    unrounded,
+)
 from eqgames.kinds.finite.sequence_form import SequenceForm, first_terminal, flatten, unflatten
 from eqgames.kinds.finite.strategies import Behavioral, lookup
-from eqgames.kinds.finite.tree import Node
+from eqgames.kinds.finite.tree import Node, Terminal
 from eqgames.numerics.scales import thinned
 
 
@@ -76,7 +86,11 @@ class ExtensiveFormGame(AbstractFiniteGame):
         self.player_names = labels("player_names", player_names, first.size, "player ")
         self._form, payoffs = flatten(root, self.player_names)
         table = real_array("payoffs", payoffs, infinite=True)
-        exact = table if is_traced(table) else np.asarray(payoffs)
+        exact = table if is_traced(table) else unrounded(payoffs)
+        if not is_traced(table) and any(entry.own for entry in self._form.outline):
+            sizes = np.abs(np.asarray(table))
+            if sizes.max(where=np.isfinite(sizes), initial=0) > LARGE:
+                exact = np.array(list(_exact_totals(root)))
         self.payoffs, self._residue, self._forbids = payoff_array("payoffs", exact.T)
         self.title, self.comment = title, comment
 
@@ -140,6 +154,18 @@ class ExtensiveFormGame(AbstractFiniteGame):
 
     def infosets(self, player: int) -> tuple[Infoset, ...]:
         return self._form.infosets[player]
+
+
+def _exact_totals(root: Node) -> Iterator[np.ndarray]:
+    """The sums along the paths, in which floats would let a large payoff swallow a small one."""
+    stack: list[tuple] = [(root, 0)]
+    while stack:
+        node, earned = stack.pop()
+        earned = earned if node.payoffs is None else earned + fractions(node.payoffs)
+        if isinstance(node, Terminal):
+            yield earned
+        else:
+            stack.extend((child, earned) for child in reversed(node.children))
 
 
 def sequence_form(game: ExtensiveFormGame) -> SequenceForm:

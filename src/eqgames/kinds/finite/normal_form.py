@@ -13,7 +13,15 @@ from eqgames.core.checks import checked, is_traced, labels, real_array
 from eqgames.core.display import Block, Row, numbers, short_name
 from eqgames.core.types import ArrayLike, PerPlayer, Profile, Self
 from eqgames.kinds.finite.game import AbstractFiniteGame, Differences, Infoset
-from eqgames.kinds.finite.payoffs import Residue, bounded, centred, in_units, less, payoff_array
+from eqgames.kinds.finite.payoffs import (
+    Residue,
+    bounded,
+    centred,
+    in_units,
+    less,
+    payoff_array,
+    unrounded,
+)
 from eqgames.kinds.finite.strategies import Mixed
 from eqgames.numerics.scales import thinned
 
@@ -94,7 +102,7 @@ class NormalFormGame(AbstractFiniteGame):
             raise ValueError(f"`matrix` must have two axes, not shape {table.shape}.")
         if is_traced(table) or getattr(matrix, "dtype", None) == table.dtype:
             return cls(jnp.stack([table, -table]), **names)
-        exact = np.asarray(matrix, float)
+        exact = unrounded(matrix)
         return cls(np.stack([exact, -exact]), **names)
 
     def uniform(self) -> Profile:

@@ -1,7 +1,12 @@
 """Holding a finite game's payoffs so that neither a penalty nor an offset rounds the rest away."""
 
+import itertools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from decimal import Decimal
+from fractions import Fraction
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +21,8 @@ WORST = 1e20
 
 _NOTICEABLE = 4e-6  # As a share of the ordinary range.
 _OFFSET = 60.0  # In ranges. Float32 loses nothing noticeable to a smaller one.
+LARGE = _NOTICEABLE * 2**52
+"""The size from which float64 may noticeably distort a difference of 1."""
 
 
 class Residue(NamedTuple):
@@ -42,9 +49,17 @@ def payoff_array(name: str, value: object) -> tuple[Array, Residue | None, bool]
             "-inf, for what is forbidden, may be another player's inf."
         )
     forbids = bool(np.isinf(rounded).any())
-    if payoffs.dtype == np.float64 or getattr(value, "dtype", None) == payoffs.dtype:
+    if getattr(value, "dtype", None) == payoffs.dtype:
         return payoffs, None, forbids
-    exact = np.asarray(value, float)
+    given = unrounded(value)
+    if blurred := given.dtype == object and _blurred_pair(given):
+        warn(
+            f"`{name}` hold {blurred[0]} and {blurred[1]}, whose difference even float64 cannot "
+            "keep, so they are rounded to another game. Subtract their offset first.",
+        )
+    if payoffs.dtype == np.float64:
+        return payoffs, None, forbids
+    exact = np.asarray(given, float)
     sample = thinned(exact)
     low, high = ordinary_bounds(sample)
     noticeable = np.where(high > low, _NOTICEABLE * (high - low), np.inf)
@@ -53,7 +68,7 @@ def payoff_array(name: str, value: object) -> tuple[Array, Residue | None, bool]
     with np.errstate(invalid="ignore"):
         lost = np.nan_to_num(exact - rounded)
     sizes = np.minimum(np.abs(high), np.quantile(np.abs(np.nan_to_num(sample)), 0.25, axis=1))
-    if (sizes * np.finfo(payoffs.dtype).eps ** 2 / 4 > noticeable).any():
+    if not blurred and (sizes * np.finfo(payoffs.dtype).eps ** 2 / 4 > noticeable).any():
         warn(
             f"`{name}` differ too little beside their size for {payoffs.dtype}, which rounds them "
             "to another game. Subtract their offset, or set JAX_ENABLE_X64=1 for float64.",
@@ -61,6 +76,44 @@ def payoff_array(name: str, value: object) -> tuple[Array, Residue | None, bool]
     centres = ((low + high) / 2).reshape(-1, *[1] * (exact.ndim - 1))
     residue = Residue(*(jnp.asarray(x, payoffs.dtype) for x in (lost, exact - centres)))
     return payoffs, residue, forbids
+
+
+def _fraction(number: Any) -> Fraction | float:
+    if not math.isfinite(near := float(number)):
+        return near
+    if isinstance(number, Integral):
+        return Fraction(int(number))
+    return Fraction(number if isinstance(number, Fraction | Decimal) else near)
+
+
+def fractions(value: object) -> np.ndarray:
+    """Real numbers as an array of Python's exact ones."""
+    return np.vectorize(_fraction, [object])(np.asarray(value, object))
+
+
+def unrounded(value: object) -> np.ndarray:
+    """Real numbers as floats if that rounds none, and otherwise as `fractions`."""
+    given = np.asarray(value)
+    if given.dtype == object:
+        return fractions(given)
+    floats = given if given.dtype.kind == "f" else given.astype(float)
+    # The value itself is asked, since NumPy rounds the integers in a list that also has floats.
+    large = np.isfinite(floats) & (np.abs(floats) >= np.float64(2**53))
+    leaves = jax.tree.leaves(value) if large.any() else []
+    return fractions(value) if any(np.asarray(x).dtype.kind != "f" for x in leaves) else floats
+
+
+def _blurred_pair(given: np.ndarray) -> tuple[Fraction, Fraction] | None:
+    """Two neighbouring fractions in one row whose difference float64 distorts, if any."""
+    for row in given.reshape(len(given), -1):
+        values = sorted(x for x in set(row) if isinstance(x, Fraction))
+        # Among payoffs of ordinary size, the last digits of a fraction are no part of the game.
+        floor = min(1, values[-1] - values[0]) if values else 0
+        for low, high in itertools.pairwise(values):
+            error = Fraction(float(high)) - Fraction(float(low)) - (high - low)
+            if abs(error) / max(high - low, floor) > _NOTICEABLE:
+                return low, high
+    return None
 
 
 def _loses_differences(row: np.ndarray, low: float, high: float) -> bool:

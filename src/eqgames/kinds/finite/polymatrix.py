@@ -12,7 +12,15 @@ from eqgames.core.checks import checked, count, is_traced, labels, real_array
 from eqgames.core.types import ArrayLike, Count, Key, PerPlayer, Profile, Scalar
 from eqgames.kinds.finite.game import AbstractFiniteGame, Differences, Infoset, plans_of
 from eqgames.kinds.finite.normal_form import name_actions
-from eqgames.kinds.finite.payoffs import Residue, bounded, centred, in_units, less, payoff_array
+from eqgames.kinds.finite.payoffs import (
+    Residue,
+    bounded,
+    centred,
+    in_units,
+    less,
+    payoff_array,
+    unrounded,
+)
 from eqgames.kinds.finite.strategies import Mixed, softmax
 from eqgames.numerics.scales import thinned
 
@@ -59,11 +67,10 @@ class PolymatrixGame(AbstractFiniteGame):
     ) -> None:
         tables = {e: real_array(f"edges[{e}]", x, infinite=True) for e, x in edges.items()}
         actions = _count_actions(tables)
-        width, dtype = max(actions), jnp.result_type(*tables.values())
+        width = max(actions)
         xp = jnp if is_traced(list(tables.values())) else np
         # Given in full precision, so that what rounding takes can be kept.
-        exact = float if xp is np and dtype == jnp.result_type(float) else dtype
-        given = [xp.asarray(matrix, exact) for matrix in edges.values()]
+        given = map(unrounded, edges.values()) if xp is np else tables.values()
         padded = xp.stack([xp.pad(t, [(0, width - n) for n in t.shape]) for t in given])
         self._matrices, self._residue, self._forbids = payoff_array("edges", padded)
         self._ends = jnp.asarray(np.array(list(tables), np.int32).T)
