@@ -15,6 +15,9 @@ _OPENED = re.compile(r"[(\[][^()\[\]]*\d")
 _CLOSED = re.compile(r"[^()\[\]]*\d[)\]]")
 
 _SPACES = "\u00a0\u202f\u2009 '’"
+_SIGNS = "$€£¥₹₩₽"
+_CURRENCY = f"[A-Z]{{0,2}}[{_SIGNS}]"
+_AMOUNT = re.compile(rf"([+-]?)(?:{_CURRENCY} ?([^$]+)|([^$]+?) ?{_CURRENCY})")
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _LONGEST = 2_000  # No payoff needs a longer cell, and this bounds the time spent on one.
 
@@ -93,6 +96,9 @@ class Spelling(NamedTuple):
     decimal: str
     groups_by_mark: bool
     """Whether the mark that is not the decimal one may set off thousands."""
+    decimal_is_given: bool = False
+    accounts: bool = False
+    """Whether one number may have a currency sign, and brackets for a minus."""
 
     def payoffs(self, cell: str) -> tuple[float | Fraction, ...] | None:
         """One number or two; None if the cell is text when read this way."""
@@ -102,6 +108,8 @@ class Spelling(NamedTuple):
             cell = " ".join(cell.translate(MINUS_SIGNS).split())
         other = "," if self.decimal == "." else "."
         grouped, pair = _patterns(self.decimal, _SPACES + other * self.groups_by_mark)
+        if self.accounts:
+            cell = self._signed(cell, grouped)
         if self.pairs:
             inside = cell[1:-1].strip() if _BRACKETS.get(cell[0]) == cell[-1] else cell
             parts = [x for x in match.groups() if x] if (match := pair.fullmatch(inside)) else []
@@ -111,6 +119,26 @@ class Spelling(NamedTuple):
             parts = [] if other in cell else [cell]
         values = [parse_number(part.replace(self.decimal, ".")) for part in parts]
         return tuple(x for x in values if x is not None) if values and None not in values else None
+
+    def _signed(self, cell: str, grouped: re.Pattern[str]) -> str:
+        """An accountant's `($1,500)` or `$ (1,500)` as `-1,500`."""
+        if amount := _AMOUNT.fullmatch(cell):
+            cell = amount[1] + (amount[2] or amount[3]).strip()
+            if cell == "-":
+                return "0"
+        if not (cell.startswith("(") and cell.endswith(")")):
+            return cell
+        inside = cell[1:-1].strip()
+        # `(3,1)` is a pair far more often than it is -3.1.
+        is_number = amount or self.decimal_is_given or grouped.fullmatch(inside)
+        if not is_number and Spelling(True, ".", False).payoffs(cell):
+            return cell
+        return "-" + (self._signed(inside, grouped) if "(" not in inside else inside)
+
+
+def may_hold_accounts(text: str) -> bool:
+    """Whether there is a currency sign, or brackets around what may be one number."""
+    return bool(re.search(rf"[{_SIGNS}]|\((?:[^(),\n]|,\d){{1,40}}\)", text))
 
 
 def looks_like_payoffs(cell: str) -> bool:

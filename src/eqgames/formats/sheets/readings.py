@@ -12,7 +12,7 @@ import numpy as np
 from eqgames.formats.errors import GameFileError, NoTableError, check_table
 from eqgames.formats.nfg import numbered
 from eqgames.formats.scanner import overflow_message
-from eqgames.formats.sheets.cells import Row, Spelling, delimiters_in, split_rows
+from eqgames.formats.sheets.cells import Row, Spelling, delimiters_in, may_hold_accounts, split_rows
 from eqgames.formats.sheets.layout import Sheet, find_sheet
 from eqgames.kinds.finite.normal_form import NormalFormGame
 
@@ -45,6 +45,8 @@ class _Reading(NamedTuple):
     delimiter: str
     decimal: str
     fit: float
+    leaves_amounts: bool
+    """Whether what it takes for text could be payoffs as accountants write them."""
 
 
 def read_sheet(text: str, hints: Hints) -> tuple[NormalFormGame, list[str]]:
@@ -54,25 +56,49 @@ def read_sheet(text: str, hints: Hints) -> tuple[NormalFormGame, list[str]]:
         hints = dataclasses.replace(
             hints, delimiter=hints.delimiter or declared[1].strip('"') or None
         )
-    readings, failures = [], []
+    reading = _only(*_readings(text, hints), hints)
+    sheet = reading.sheet
+    doubts = [*_extra_rows(sheet), *(() if hints.labels else _doubts(sheet))]
+    if reading.leaves_amounts:
+        doubts.append(
+            "Amounts with a currency sign or in brackets were read as labels, but may be payoffs. "
+            "Say which with `labels=` (`--labels`)."
+        )
+    return _game(sheet), doubts
+
+
+def _readings(text: str, hints: Hints) -> tuple[list[_Reading], list[tuple]]:
+    """Those that give a table, and the ranked errors of the rest."""
+    readings, failures, has_accounts = [], [], may_hold_accounts(text)
+
+    def sheets(rows: list[Row], spelling: Spelling) -> list[Sheet]:
+        found = []
+        try:
+            found.append(find_sheet(rows, spelling, hints.labels))
+        except GameFileError as error:
+            rank = (not isinstance(error, NoTableError), _fit(rows, spelling), error.line or 0)
+            failures.append((rank, error))
+        return found if spelling.pairs else [*found, *_two_tables(rows, spelling, hints.labels)]
+
     delimiters = [hints.delimiter] if hints.delimiter else delimiters_in(text)
     for delimiter in delimiters:
         rows = split_rows(text, delimiter)
         for spelling in _spellings(hints, delimiter):
-            found, fit = [], _fit(rows, spelling)
-            try:
-                found.append(find_sheet(rows, spelling, hints.labels))
-            except GameFileError as error:
-                rank = (not isinstance(error, NoTableError), fit, error.line or 0)
-                failures.append((rank, error))
-            if not spelling.pairs:
-                found.extend(_two_tables(rows, spelling, hints.labels))
+            found, doubt = sheets(rows, spelling), False
+            if has_accounts and not spelling.pairs:
+                # Prices and `(1)` are labels too, so a table that reads without them comes first.
+                amounts = sheets(rows, accounting := spelling._replace(accounts=True))
+                doubt = sum(s.payoffs.size for s in amounts) > sum(s.payoffs.size for s in found)
+                if doubt and (hints.labels or not found):
+                    found, spelling, doubt = amounts, accounting, False
             wanted = [s for s in found if hints.zero_sum in (None, _is_zero_sum(s))]
             if delimiter == " " and "," in delimiters:  # Or any ragged table is one column.
                 wanted = [sheet for sheet in wanted if sheet.payoffs.shape[1] > 1]
-            readings += [_Reading(sheet, delimiter, spelling.decimal, fit) for sheet in wanted]
-    sheet = _only(readings, failures, hints).sheet
-    return _game(sheet), [*_extra_rows(sheet), *(() if hints.labels else _doubts(sheet))]
+            readings += [
+                _Reading(sheet, delimiter, spelling.decimal, _fit(rows, spelling), doubt)
+                for sheet in wanted
+            ]
+    return readings, failures
 
 
 def _spellings(hints: Hints, delimiter: str) -> Iterator[Spelling]:
@@ -80,7 +106,7 @@ def _spellings(hints: Hints, delimiter: str) -> Iterator[Spelling]:
     for pairs in (False,) if hints.zero_sum else (True, False):
         for decimal in hints.decimal or ("." if delimiter == "," else ".,"):
             groups = decimal == "." or delimiter == ";" or hints.decimal is not None
-            yield Spelling(pairs, decimal, groups)
+            yield Spelling(pairs, decimal, groups, hints.decimal is not None)
 
 
 def _fit(rows: list[Row], spelling: Spelling) -> float:
