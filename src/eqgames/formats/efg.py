@@ -56,8 +56,15 @@ class _Reader:
     nodes: int = 1
     """Nodes read or announced."""
 
+    @property
+    def _limit(self) -> int:
+        return min(MAX_NODES, MAX_ENTRIES // self.players)
+
     def tree(self) -> Node:
         scanner = self.scanner
+        # Counting the nodes is many times cheaper than reading them.
+        if (excess := scanner.letter_after("cpt", self._limit)) is not None:
+            self._announce(self._limit, excess)
         path: list[_Open] = []
         while True:
             position = scanner.position
@@ -90,8 +97,7 @@ class _Reader:
 
     def _announce(self, children: int, position: int) -> None:
         self.nodes += children
-        limit = min(MAX_NODES, MAX_ENTRIES // self.players)
-        if self.nodes > limit:
+        if self.nodes > (limit := self._limit):
             raise self.scanner.error(
                 f"The tree has more than {limit:,} nodes, the limit for {self.players} players.",
                 position,

@@ -64,6 +64,7 @@ def check_table(actions: Iterable[int], line: int | None = None) -> int:
     entries = len(counts) * math.prod(counts)
     if entries > MAX_ENTRIES:
         raise GameFileError(
-            f"The table would hold {entries:,} payoffs; the limit is {MAX_ENTRIES:,}.", line
+            f"The table would hold at least {entries:,} payoffs; the limit is {MAX_ENTRIES:,}.",
+            line,
         )
     return entries

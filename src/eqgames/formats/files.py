@@ -30,7 +30,7 @@ _Reading: TypeAlias = tuple[NormalFormGame | ExtensiveFormGame, list[str]]
 """A game, and a warning for each thing that had to be guessed."""
 
 _GAMBIT = re.compile(r"[\s,]*(NFG|EFG)(?=\s|\Z)")
-_QUOTED = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)
+_QUOTED_OR_END = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?|\r|\n', re.DOTALL)
 _FOREIGN_WORD = re.compile(r"\w{0,12}[^\x00-\x7f][^\s\",;]{0,12}")
 _ENCODING_ADVICE = (
     "Name it with `encoding=` (`--encoding`), such as cp1252, cp1251, gbk, cp949 or cp932; "
@@ -146,9 +146,10 @@ def _detect_encoding(data: bytes) -> str:
 
 def _with_plain_line_ends(text: str) -> str:
     # A CR within quotes is part of a name, unless the file's own lines end that way.
-    if "\r" not in text or "\r" not in (unquoted := _QUOTED.sub("", text)):
-        return text
-    return text.replace("\r\n" if "\n" in unquoted else "\r", "\n")
+    def has(end: str) -> bool:
+        return end in text and any(match[0] == end for match in _QUOTED_OR_END.finditer(text))
+
+    return text.replace("\r\n" if has("\n") else "\r", "\n") if has("\r") else text
 
 
 def _read_text(text: str, suffix: str, hints: Hints) -> _Reading:

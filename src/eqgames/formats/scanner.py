@@ -1,5 +1,6 @@
 """Reading the strings, numbers and braces of which Gambit's formats are made."""
 
+import itertools
 import math
 import re
 import reprlib
@@ -16,8 +17,9 @@ from eqgames.formats.labels import split_comment
 
 _Item = TypeVar("_Item")
 
+_STRING = r'"[^"\\]*+(?:\\.[^"\\]*+)*"'
 # Whatever matches nothing here, which is white space and commas, separates tokens.
-_TOKEN = re.compile(r'[^\s,{}"]+|[{}]|"[^"\\]*(?:\\.[^"\\]*)*"|"', re.DOTALL)
+_TOKEN = re.compile(rf'[^\s,{{}}"]+|[{{}}]|{_STRING}|"', re.DOTALL)
 _BACKSLASHES = re.compile(r'(\\+)("|\Z)?')
 
 MINUS_SIGNS = str.maketrans(dict.fromkeys("−‐‑‒–—﹣－", "-"))
@@ -62,6 +64,15 @@ class Scanner:
         found = reprlib.repr(self.token) if self.token else "the end of the file"
         hint = ' Names go in straight quotes, ".' if self.token.startswith(tuple("“”„‘'")) else ""
         return self.error(f"Expected {what}, but found {found}.{hint}")
+
+    def letter_after(self, letters: str, skipped: int) -> int | None:
+        """Where one of `letters` stands outside quotes after so many others, if anywhere."""
+        if sum(map(self._text.count, letters)) <= skipped:
+            return None
+        other = f'[^"{letters}]*+'
+        stretch = re.compile(rf"{other}(?:{_STRING}{other})*+(?:([{letters}])|.*)", re.DOTALL)
+        matches = itertools.islice(stretch.finditer(self._text, self.position), skipped, None)
+        return next((match.start(1) for match in matches if match[1]), None)
 
     def take(self) -> str:
         taken = self.token

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from eqgames.formats.errors import GameFileError, NoTableError, check_table
+from eqgames.formats.errors import MAX_ENTRIES, GameFileError, NoTableError, check_table
 from eqgames.formats.nfg import numbered
 from eqgames.formats.scanner import overflow_message
 from eqgames.formats.sheets.cells import Row, Spelling, delimiters_in, may_hold_accounts, split_rows
@@ -21,6 +22,7 @@ _EXCEL_DELIMITER = re.compile(r'"?sep=(.)"?[;,\t]*(?=\n)')
 _HOLDS_CELLS = re.compile(r'[;,\t]\s*["(]?[-+]?\d|\d[)"]?[;,\t]|^[;,\t]|[;,\t]$|"[;,\t]"')
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum(me)?:?|mean|average|(row|col(umn)?) (min|max)", re.I)
 _SAMPLE = 200  # The rows and columns on which a spelling's fit is measured, to bound the cost.
+_HEAD = re.compile(r"(?s:.{,16000}+)(?:.*\n){4}")  # The rows that show a large sheet's width.
 _MOST_GAPS = 4  # Each empty row is tried as the one between two tables, at the cost of a reading.
 
 
@@ -56,6 +58,7 @@ def read_sheet(text: str, hints: Hints) -> tuple[NormalFormGame, list[str]]:
         hints = dataclasses.replace(
             hints, delimiter=hints.delimiter or declared[1].strip('"') or None
         )
+    _refuse_if_oversized(text, hints)
     reading = _only(*_readings(text, hints), hints)
     sheet = reading.sheet
     doubts = [*_extra_rows(sheet), *(() if hints.labels else _doubts(sheet))]
@@ -65,6 +68,32 @@ def read_sheet(text: str, hints: Hints) -> tuple[NormalFormGame, list[str]]:
             "Say which with `labels=` (`--labels`)."
         )
     return _game(sheet), doubts
+
+
+def _refuse_if_oversized(text: str, hints: Hints) -> None:
+    """Read the first rows, and only count the rest. Sheets in doubt are left to a full reading."""
+    head = len(text) >= MAX_ENTRIES and _HEAD.match(text)
+    readings = _readings(text[: head.end()], hints)[0] if head else []
+    least = min(map(_oddness, readings), default=None)
+    shapes = [_least_shape(text, r) for r in readings if _oddness(r) == least]
+    if shapes:
+        check_table(min(shapes, key=math.prod))
+
+
+def _least_shape(text: str, reading: _Reading) -> tuple[int, int]:
+    """The rows and columns that a table has at least, if it starts as `reading` does."""
+    mark, columns = re.escape(reading.delimiter), reading.sheet.payoffs.shape[1]
+    row = re.compile(rf"\n(?:[^\d\n]*+\d[^{mark}\n]*+){{{columns}}}")
+    # An empty row may part two tables, and each has the whole limit.
+    gaps = re.finditer(rf'\n[\s"{mark}]*\n', text) if _is_zero_sum(reading.sheet) else ()
+    cuts = [0, *(gap.end() - 1 for gap in itertools.islice(gaps, _MOST_GAPS + 3)), len(text)]
+    enough = MAX_ENTRIES // columns * 9 // 16
+    rows = max(
+        sum(1 for _ in itertools.islice(row.finditer(text, *part), enough))
+        for part in itertools.pairwise(cuts)
+    )
+    # Labels, titles and notes may have digits too.
+    return rows - 1 - rows // 10_000, columns
 
 
 def _readings(text: str, hints: Hints) -> tuple[list[_Reading], list[tuple]]:
