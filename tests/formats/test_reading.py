@@ -239,3 +239,38 @@ def test_mutated_files_give_a_game_or_the_documented_error(load, reload, kind):
             games += 1
             assert_same(reload(game), game)
     assert 10 < games < 300
+
+
+def test_nodes_are_counted_outside_quotes_before_any_is_read(load, monkeypatch):
+    monkeypatch.setattr(efg, "MAX_NODES", 3)
+    nodes = 'p "t \\" t" 1 1 "c\np" { "t" "t\\\\" } 0\n' + 't "t" 0\n' * 2
+    assert load(EFG + nodes).payoffs.shape == (2, 2)
+    with pytest.raises(eqg.GameFileError, match="more than 3 nodes"):
+        load(EFG + "p " + nodes)
+
+
+@pytest.mark.parametrize(
+    "template",
+    [
+        NFG + "{ 2 1 }\n@0 0.5 @3 0",
+        NFG + '{ 2 1 } "" { { "" @0 0 } { "" @3 0 } } 1 2',
+        EFG + 'p "" 1 1 "" { "a" "b" } 0 t "" 1 "" { @0 0 } t "" 2 "" { @3/1 0 }',
+        EFG + 'p "" 1 1 "" { "a" "b" } 1 "" { @0 0 } t "" 0 t "" 2 "" { 3 0 }',
+        "2\n2 1\n@0 @3 0 0",
+        "@0,@3.0\n1,2",
+        '"@0, 1","@3, 2"',
+        npy([[10**17, 10**17 + 3]]),
+    ],
+    ids=range(8),
+)
+def test_long_numbers_that_lose_their_difference_are_named(load, template):
+    contents = template.replace("@", str(10**16)) if isinstance(template, str) else template
+    with pytest.warns(UserWarning, match=f"{10**17} and {10**17 + 3}"):
+        load(contents)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", ["{!r}", "{:.17g}", "{:.18e}", "{:.20f}"])
+def test_the_last_digits_of_printed_floats_are_not_warned_of(load, form):
+    values = [0.3, 0.1 + 0.2, 1.0]
+    assert load(",".join(map(form.format, values))).payoffs[0, 0].tolist() == values

@@ -2,12 +2,14 @@
 
 import csv
 import io
+import re
 import warnings
 
 import numpy as np
 import pytest
 
 import eqgames as eqg
+from eqgames.formats.sheets import readings
 from tests.formats.samples import assert_same
 from tests.formats.test_writing import random_name, random_payoff
 
@@ -89,7 +91,7 @@ def test_names_around_the_table(load):
 
 
 @pytest.mark.parametrize(
-    ("text", "argument", "readings"),
+    ("text", "argument", "choices"),
     [
         ("3,3;0,5\n5,0;1,1", "decimal", {".": DILEMMA, ",": zero_sum([[3.3, 0.5], [5, 1.1]])}),
         ("1.250;2", "decimal", {".": zero_sum([[1.25, 2]]), ",": zero_sum([[1250, 2]])}),
@@ -98,10 +100,10 @@ def test_names_around_the_table(load):
         ("3,0\n5,1\n\n3,5\n0,1", "zero_sum", {False: DILEMMA}),
     ],
 )
-def test_two_readings_are_refused_with_the_argument_that_decides(load, text, argument, readings):
+def test_two_readings_are_refused_with_the_argument_that_decides(load, text, argument, choices):
     with pytest.raises(eqg.GameFileError, match=f"Choose with `{argument}=`"):
         load(text, "game.csv")
-    for value, expected in readings.items():
+    for value, expected in choices.items():
         hints = {argument: value} | ({"decimal": ","} if value == ";" else {})
         assert load(text, "game.csv", **hints).payoffs.tolist() == expected
 
@@ -228,3 +230,52 @@ def test_a_mutated_file_gives_a_game_or_a_file_error(load, text, name):
         except eqg.GameFileError as error:
             assert error.cause
     assert 0 < loaded < 400
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('"1,200","(1,500)"\n300,(40)', [[1200, -1500], [300, -40]]),
+        ('"$1,200","($1,500)"\n-$3,$4.50', [[1200, -1500], [-3, 4.5]]),
+        (',l,r\nu," $1,200.50 "," $(1,500.00)"\nd, $-   , $2 ', [[1200.5, -1500], [0, 2]]),
+        ('"1,200,000","(1,500)"', [[1200000, -1500]]),
+        ('"1,000","(1,500)"', [[1000, -1500]]),
+        ("1.200,50 €;(1.500,25 €)", [[1200.5, -1500.25]]),
+    ],
+)
+def test_accounting_numbers(load, text, expected):
+    assert load(text, "game.csv").payoffs.tolist() == zero_sum(expected)
+
+
+@pytest.mark.parametrize("text", ['"1,200","(1,500)"', '"1,200.00","(1,500.00)"', "1,200\t(1,500)"])
+def test_amounts_that_may_be_pairs_are_refused(load, text):
+    with pytest.raises(eqg.GameFileError, match=r"1 and 200 in a cell.*Choose with"):
+        load(text, "game.csv")
+    amounts = load(text, "game.csv", zero_sum=True, decimal=".")
+    assert amounts.payoffs.tolist() == zero_sum([[1200, -1500]])
+    assert load(text, "game.csv", zero_sum=False).payoffs.tolist() == [[[1, 1]], [[200, 500]]]
+
+
+def test_one_plain_pair_settles_the_rest(load):
+    game = load('In $\n"10,100","(1,500)","-1,-1"', "game.csv")
+    assert game.payoffs.tolist() == [[[10, 1, -1]], [[100, 500, -1]]]
+
+
+def test_amounts_that_may_be_labels(load):
+    assert load(",$1,$2\n$1,3,0\n$2,5,1", "a.csv").action_names == (("$1", "$2"),) * 2
+    with pytest.warns(UserWarning, match="read as labels.*`labels=`"):
+        assert load("(1),3\n(2),5", "a.csv").payoffs.shape == (2, 2, 1)
+    assert load("(1),3\n(2),5", "a.csv", labels="none").payoffs[0].tolist() == [[-1, 3], [-2, 5]]
+
+
+@pytest.mark.parametrize("row", ["5,2,3,4\n", 'u,"1, 2",(3, 4),"5,6","7,8"\r\n', "5 2 3 4\n\n"])
+def test_an_oversized_sheet_is_refused_from_its_first_rows(load, monkeypatch, row):
+    for module in ("errors", "sheets.readings"):
+        monkeypatch.setattr(f"eqgames.formats.{module}.MAX_ENTRIES", 800)
+    monkeypatch.setattr(readings, "_HEAD", re.compile(r"(?:.*\n){8}"))
+    assert load("Plan2,,,\n" + row * 100 + "\nA note", "a.csv").payoffs.size == 800
+    if row[0] == "5" and "\n\n" not in row:
+        assert load(row * 100 + "\n" + row * 100, "a.csv", zero_sum=False).payoffs.size == 800
+    with pytest.raises(eqg.GameFileError, match="the limit is 800") as refusal:
+        load(row * 120, "a.csv")
+    assert refusal.value.line is None  # A full reading gives the table's first line.

@@ -158,3 +158,22 @@ with pytest.raises(TypeError, match="key"):
         [sys.executable, "-c", program], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda row: eqg.NormalFormGame(row[None]),
+        lambda row: eqg.NormalFormGame([list(row)]),
+        lambda row: eqg.NormalFormGame.zero_sum([row, row]),
+        lambda row: eqg.PolymatrixGame({(0, 1): [row]}),
+        lambda row: eqg.ExtensiveFormGame(eqg.Terminal(row)),
+        lambda row: eqg.ExtensiveFormGame(eqg.Chance({"": (1, eqg.Terminal([0, 0]))}, payoffs=row)),
+        lambda row: eqg.Box(0, row),
+        lambda row: PENNIES.profile([row, row]),
+    ],
+)
+def test_a_mask_is_refused_only_if_it_hides_something(build):
+    with pytest.raises(ValueError, match=r"masked entries.*\.filled\("):
+        build(np.ma.array([0.25, 0.75], mask=[False, True]))
+    assert eqx.tree_equal(build(np.ma.array([0.25, 0.75])), build(np.array([0.25, 0.75])))

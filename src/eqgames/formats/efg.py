@@ -15,7 +15,7 @@ from eqgames.kinds.finite.extensive_form import ExtensiveFormGame
 from eqgames.kinds.finite.sequence_form import ImperfectRecallError
 from eqgames.kinds.finite.tree import Chance, Decision, Node, Terminal
 
-_Payoffs = tuple[float | Fraction, ...] | None
+_Payoffs = tuple[Any, ...] | None
 _CHANCE = 0
 """Chance's number as a player. The others count from 1."""
 

@@ -160,7 +160,8 @@ def _has_row_names(header: Row | None, body: list[Row], frame: _Frame, spelling:
         if is_short or _has_corner(header, frame) or _pays(header, spelling):
             return True
     # One that is not read as a payoff, among others that are or could be, is a mistake.
-    return frame.width > frame.left + 1 and not any(map(looks_like_payoffs, column))
+    pays = any(spelling.payoffs(cell) or looks_like_payoffs(cell) for cell in column)
+    return frame.width > frame.left + 1 and not pays
 
 
 def _column_names(header: Row, left: int, start: int, width: int) -> list[str]:

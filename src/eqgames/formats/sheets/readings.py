@@ -75,19 +75,19 @@ def _refuse_if_oversized(text: str, hints: Hints) -> None:
     head = len(text) >= MAX_ENTRIES and _HEAD.match(text)
     readings = _readings(text[: head.end()], hints)[0] if head else []
     least = min(map(_oddness, readings), default=None)
-    shapes = [_least_shape(text, r) for r in readings if _oddness(r) == least]
-    if shapes:
-        check_table(min(shapes, key=math.prod))
+    starts = {(r.delimiter, *r.sheet.payoffs.shape[1:]) for r in readings if _oddness(r) == least}
+    if starts:
+        check_table(min((_least_shape(text, *start) for start in starts), key=math.prod))
 
 
-def _least_shape(text: str, reading: _Reading) -> tuple[int, int]:
-    """The rows and columns that a table has at least, if it starts as `reading` does."""
-    mark, columns = re.escape(reading.delimiter), reading.sheet.payoffs.shape[1]
+def _least_shape(text: str, delimiter: str, columns: int, in_a_cell: int) -> tuple[int, int]:
+    """The rows and columns that a table has at least, given what its first rows hold."""
+    mark = re.escape(delimiter)
     row = re.compile(rf"\n(?:[^\d\n]*+\d[^{mark}\n]*+){{{columns}}}")
     # An empty row may part two tables, and each has the whole limit.
-    gaps = re.finditer(rf'\n[\s"{mark}]*\n', text) if _is_zero_sum(reading.sheet) else ()
+    gaps = re.finditer(rf'\n[\s"{mark}]*\n', text) if in_a_cell == 1 else ()
     cuts = [0, *(gap.end() - 1 for gap in itertools.islice(gaps, _MOST_GAPS + 3)), len(text)]
-    enough = MAX_ENTRIES // columns * 9 // 16
+    enough = MAX_ENTRIES // columns * 9 // 16  # A little past the limit.
     rows = max(
         sum(1 for _ in itertools.islice(row.finditer(text, *part), enough))
         for part in itertools.pairwise(cuts)

@@ -26,6 +26,7 @@ from eqgames.kinds.finite.payoffs import (
     less,
     payoff_array,
     unrounded,
+    warn_if_blurred,
 )
 from eqgames.kinds.finite.sequence_form import SequenceForm, first_terminal, flatten, unflatten
 from eqgames.kinds.finite.strategies import Behavioral, lookup
@@ -90,7 +91,7 @@ class ExtensiveFormGame(AbstractFiniteGame):
         if not is_traced(table) and any(entry.own for entry in self._form.outline):
             sizes = np.abs(np.asarray(table))
             if sizes.max(where=np.isfinite(sizes), initial=0) > LARGE:
-                exact = np.array(list(_exact_totals(root)))
+                warn_if_blurred("payoffs", np.array(list(_exact_totals(root))).T)
         self.payoffs, self._residue, self._forbids = payoff_array("payoffs", exact.T)
         self.title, self.comment = title, comment
 

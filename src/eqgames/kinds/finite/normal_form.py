@@ -100,7 +100,7 @@ class NormalFormGame(AbstractFiniteGame):
         table = real_array("matrix", matrix, infinite=True)
         if table.ndim != 2:
             raise ValueError(f"`matrix` must have two axes, not shape {table.shape}.")
-        if is_traced(table) or getattr(matrix, "dtype", None) == table.dtype:
+        if is_traced(table) or getattr(matrix, "dtype", object) == table.dtype:
             return cls(jnp.stack([table, -table]), **names)
         exact = unrounded(matrix)
         return cls(np.stack([exact, -exact]), **names)

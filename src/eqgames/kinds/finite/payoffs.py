@@ -49,14 +49,10 @@ def payoff_array(name: str, value: object) -> tuple[Array, Residue | None, bool]
             "-inf, for what is forbidden, may be another player's inf."
         )
     forbids = bool(np.isinf(rounded).any())
-    if getattr(value, "dtype", None) == payoffs.dtype:
+    if getattr(value, "dtype", object) == payoffs.dtype:
         return payoffs, None, forbids
     given = unrounded(value)
-    if blurred := given.dtype == object and _blurred_pair(given):
-        warn(
-            f"`{name}` hold {blurred[0]} and {blurred[1]}, whose difference even float64 cannot "
-            "keep, so they are rounded to another game. Subtract their offset first.",
-        )
+    blurred = given.dtype == object and warn_if_blurred(name, given)
     if payoffs.dtype == np.float64:
         return payoffs, None, forbids
     exact = np.asarray(given, float)
@@ -103,8 +99,8 @@ def unrounded(value: object) -> np.ndarray:
     return fractions(value) if any(np.asarray(x).dtype.kind != "f" for x in leaves) else floats
 
 
-def _blurred_pair(given: np.ndarray) -> tuple[Fraction, Fraction] | None:
-    """Two neighbouring fractions in one row whose difference float64 distorts, if any."""
+def warn_if_blurred(name: str, given: np.ndarray) -> bool:
+    """Whether float64 distorts the difference of two neighbouring fractions in one row."""
     for row in given.reshape(len(given), -1):
         values = sorted(x for x in set(row) if isinstance(x, Fraction))
         # Among payoffs of ordinary size, the last digits of a fraction are no part of the game.
@@ -112,8 +108,12 @@ def _blurred_pair(given: np.ndarray) -> tuple[Fraction, Fraction] | None:
         for low, high in itertools.pairwise(values):
             error = Fraction(float(high)) - Fraction(float(low)) - (high - low)
             if abs(error) / max(high - low, floor) > _NOTICEABLE:
-                return low, high
-    return None
+                warn(
+                    f"`{name}` hold {low} and {high}, whose difference even float64 cannot keep, "
+                    "so they are rounded to another game. Subtract their offset first."
+                )
+                return True
+    return False
 
 
 def _loses_differences(row: np.ndarray, low: float, high: float) -> bool:
