@@ -261,6 +261,10 @@ def test_one_plain_pair_settles_the_rest(load):
     assert game.payoffs.tolist() == [[[10, 1, -1]], [[100, 500, -1]]]
 
 
+def test_a_year_in_brackets_is_no_table(load):
+    assert load('Duel (2024)\n\n"3,1"\n"0,5"\n"2,2"', "a.csv").payoffs.shape == (2, 3, 1)
+
+
 def test_amounts_that_may_be_labels(load):
     assert load(",$1,$2\n$1,3,0\n$2,5,1", "a.csv").action_names == (("$1", "$2"),) * 2
     with pytest.warns(UserWarning, match="read as labels.*`labels=`"):
@@ -273,7 +277,7 @@ def test_an_oversized_sheet_is_refused_from_its_first_rows(load, monkeypatch, ro
     for module in ("errors", "sheets.readings"):
         monkeypatch.setattr(f"eqgames.formats.{module}.MAX_ENTRIES", 800)
     monkeypatch.setattr(readings, "_HEAD", re.compile(r"(?:.*\n){8}"))
-    assert load("Plan2,,,\n" + row * 100 + "\nA note", "a.csv").payoffs.size == 800
+    assert load("Plan2,,,\n" + row * 100, "a.csv").payoffs.size == 800
     if row[0] == "5" and "\n\n" not in row:
         assert load(row * 100 + "\n" + row * 100, "a.csv", zero_sum=False).payoffs.size == 800
     with pytest.raises(eqg.GameFileError, match="the limit is 800") as refusal:

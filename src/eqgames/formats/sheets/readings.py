@@ -45,7 +45,7 @@ class Hints:
 class _Reading(NamedTuple):
     sheet: Sheet
     delimiter: str
-    decimal: str
+    spelling: Spelling
     fit: float
     leaves_amounts: bool
     """Whether what it takes for text could be payoffs as accountants write them."""
@@ -124,10 +124,12 @@ def _readings(text: str, hints: Hints) -> tuple[list[_Reading], list[tuple]]:
             if delimiter == " " and "," in delimiters:  # Or any ragged table is one column.
                 wanted = [sheet for sheet in wanted if sheet.payoffs.shape[1] > 1]
             readings += [
-                _Reading(sheet, delimiter, spelling.decimal, _fit(rows, spelling), doubt)
+                _Reading(sheet, delimiter, spelling, _fit(rows, spelling), doubt)
                 for sheet in wanted
             ]
-    return readings, failures
+    # A footnote's `(1)` is no table beside text that another spelling reads better.
+    best = max([r.fit for r in readings] + [rank[1] for rank, _ in failures], default=0)
+    return [r for r in readings if r.fit == best or not r.spelling.accounts], failures
 
 
 def _spellings(hints: Hints, delimiter: str) -> Iterator[Spelling]:
@@ -210,8 +212,8 @@ def _ambiguity(first: _Reading, other: _Reading) -> str:
 
     if first.delimiter != other.delimiter:
         choice = f"`delimiter=` (`--delimiter`): {first.delimiter!r} or {other.delimiter!r}"
-    elif first.decimal != other.decimal:
-        choice = f"`decimal=` (`--decimal`): {first.decimal!r} or {other.decimal!r}"
+    elif first.spelling.decimal != other.spelling.decimal:
+        choice = "`decimal=` (`--decimal`): '.' or ','"
     else:
         choice = "`zero_sum=` (`--zero-sum` or `--no-zero-sum`)"
     return f"The sheet can be {described(first)}, or {described(other)}. Choose with {choice}."
