@@ -262,7 +262,7 @@ def test_one_plain_pair_settles_the_rest(load):
 
 
 def test_a_year_in_brackets_is_no_table(load):
-    assert load('Duel (2024)\n\n"3,1"\n"0,5"\n"2,2"', "a.csv").payoffs.shape == (2, 3, 1)
+    assert load('Duel (2024)\n\n"3, 1"\n"0, 5"\n"2, 2"', "a.csv").payoffs.shape == (2, 3, 1)
 
 
 def test_amounts_that_may_be_labels(load):
