@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -74,11 +73,11 @@ def payoff_array(name: str, value: object) -> tuple[Array, Residue | None, bool]
     return payoffs, residue, forbids
 
 
-def _fraction(number: Any) -> Fraction | float:
+def _fraction(number: Any) -> int | Fraction | float:
+    if isinstance(number, int | np.integer):  # Exact as they are, and far faster.
+        return int(number)
     if not math.isfinite(near := float(number)):
         return near
-    if isinstance(number, Integral):
-        return Fraction(int(number))
     return Fraction(number if isinstance(number, Fraction | Decimal) else near)
 
 
@@ -102,7 +101,7 @@ def unrounded(value: object) -> np.ndarray:
 def warn_if_blurred(name: str, given: np.ndarray) -> bool:
     """Whether float64 distorts the difference of two neighbouring fractions in one row."""
     for row in given.reshape(len(given), -1):
-        values = sorted(x for x in set(row) if isinstance(x, Fraction))
+        values = sorted(x for x in set(row) if not isinstance(x, float))
         # Among payoffs of ordinary size, the last digits of a fraction are no part of the game.
         floor = min(1, values[-1] - values[0]) if values else 0
         for low, high in itertools.pairwise(values):
