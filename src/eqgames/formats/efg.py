@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Hashable, Iterator
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from eqgames.kinds.finite.extensive_form import ExtensiveFormGame
 from eqgames.kinds.finite.sequence_form import ImperfectRecallError
 from eqgames.kinds.finite.tree import Chance, Decision, Node, Terminal
 
-_Payoffs = tuple[float, ...] | None
+_Payoffs = tuple[Any, ...] | None
 _CHANCE = 0
 """Chance's number as a player. The others count from 1."""
 
@@ -28,7 +29,7 @@ class _Infoset(NamedTuple):
 
 class _Outcome(NamedTuple):
     name: str
-    payoffs: tuple[float, ...]
+    payoffs: tuple[float | Fraction, ...]
     position: int
 
 
@@ -55,8 +56,15 @@ class _Reader:
     nodes: int = 1
     """Nodes read or announced."""
 
+    @property
+    def _limit(self) -> int:
+        return min(MAX_NODES, MAX_ENTRIES // self.players)
+
     def tree(self) -> Node:
         scanner = self.scanner
+        # Counting the nodes is many times cheaper than reading them.
+        if (excess := scanner.letter_after("cpt", self._limit)) is not None:
+            self._announce(self._limit, excess)
         path: list[_Open] = []
         while True:
             position = scanner.position
@@ -89,8 +97,7 @@ class _Reader:
 
     def _announce(self, children: int, position: int) -> None:
         self.nodes += children
-        limit = min(MAX_NODES, MAX_ENTRIES // self.players)
-        if self.nodes > limit:
+        if self.nodes > (limit := self._limit):
             raise self.scanner.error(
                 f"The tree has more than {limit:,} nodes, the limit for {self.players} players.",
                 position,
@@ -114,7 +121,7 @@ class _Reader:
 
         def move() -> str | tuple[str, float]:
             action = scanner.string("an action's name")
-            return (action, scanner.number("its probability")) if kind == "c" else action
+            return (action, float(scanner.number("its probability"))) if kind == "c" else action
 
         moves = scanner.braced("the actions", move) if scanner.token == "{" else []
         if key not in self.infosets and moves and player != _CHANCE:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,10 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from eqgames.formats.errors import GameFileError, NoTableError, check_table
+from eqgames.formats.errors import MAX_ENTRIES, GameFileError, NoTableError, check_table
 from eqgames.formats.nfg import numbered
 from eqgames.formats.scanner import overflow_message
-from eqgames.formats.sheets.cells import Row, Spelling, delimiters_in, split_rows
+from eqgames.formats.sheets.cells import Row, Spelling, delimiters_in, may_hold_accounts, split_rows
 from eqgames.formats.sheets.layout import Sheet, find_sheet
 from eqgames.kinds.finite.normal_form import NormalFormGame
 
@@ -21,6 +22,7 @@ _EXCEL_DELIMITER = re.compile(r'"?sep=(.)"?[;,\t]*(?=\n)')
 _HOLDS_CELLS = re.compile(r'[;,\t]\s*["(]?[-+]?\d|\d[)"]?[;,\t]|^[;,\t]|[;,\t]$|"[;,\t]"')
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum(me)?:?|mean|average|(row|col(umn)?) (min|max)", re.I)
 _SAMPLE = 200  # The rows and columns on which a spelling's fit is measured, to bound the cost.
+_HEAD = re.compile(r"(?s:.{,16000}+)(?:.*\n){4}")  # The rows that show a large sheet's width.
 _MOST_GAPS = 4  # Each empty row is tried as the one between two tables, at the cost of a reading.
 
 
@@ -43,8 +45,10 @@ class Hints:
 class _Reading(NamedTuple):
     sheet: Sheet
     delimiter: str
-    decimal: str
+    spelling: Spelling
     fit: float
+    leaves_amounts: bool
+    """Whether what it takes for text could be payoffs as accountants write them."""
 
 
 def read_sheet(text: str, hints: Hints) -> tuple[NormalFormGame, list[str]]:
@@ -54,25 +58,78 @@ def read_sheet(text: str, hints: Hints) -> tuple[NormalFormGame, list[str]]:
         hints = dataclasses.replace(
             hints, delimiter=hints.delimiter or declared[1].strip('"') or None
         )
-    readings, failures = [], []
+    _refuse_if_oversized(text, hints)
+    reading = _only(*_readings(text, hints), hints)
+    sheet = reading.sheet
+    doubts = [*_extra_rows(sheet), *(() if hints.labels else _doubts(sheet))]
+    if reading.leaves_amounts:
+        doubts.append(
+            "Amounts with a currency sign or in brackets were read as labels, but may be payoffs. "
+            "Say which with `labels=` (`--labels`)."
+        )
+    return _game(sheet), doubts
+
+
+def _refuse_if_oversized(text: str, hints: Hints) -> None:
+    """Read the first rows, and only count the rest. Sheets in doubt are left to a full reading."""
+    head = len(text) >= MAX_ENTRIES and _HEAD.match(text)
+    readings = _readings(text[: head.end()], hints)[0] if head else []
+    least = min(map(_oddness, readings), default=None)
+    starts = {(r.delimiter, *r.sheet.payoffs.shape[1:]) for r in readings if _oddness(r) == least}
+    if starts:
+        check_table(min((_least_shape(text, *start) for start in starts), key=math.prod))
+
+
+def _least_shape(text: str, delimiter: str, columns: int, in_a_cell: int) -> tuple[int, int]:
+    """The rows and columns that a table has at least, given what its first rows hold."""
+    mark = re.escape(delimiter)
+    row = re.compile(rf"\n(?:[^\d\n]*+\d[^{mark}\n]*+){{{columns}}}")
+    # An empty row may part two tables, and each has the whole limit.
+    gaps = re.finditer(rf'\n[\s"{mark}]*\n', text) if in_a_cell == 1 else ()
+    cuts = [0, *(gap.end() - 1 for gap in itertools.islice(gaps, _MOST_GAPS + 3)), len(text)]
+    enough = MAX_ENTRIES // columns * 9 // 16  # A little past the limit.
+    rows = max(
+        sum(1 for _ in itertools.islice(row.finditer(text, *part), enough))
+        for part in itertools.pairwise(cuts)
+    )
+    # Labels, titles and notes may have digits too.
+    return rows - 1 - rows // 10_000, columns
+
+
+def _readings(text: str, hints: Hints) -> tuple[list[_Reading], list[tuple]]:
+    """Those that give a table, and the ranked errors of the rest."""
+    readings, failures, has_accounts = [], [], may_hold_accounts(text)
+
+    def sheets(rows: list[Row], spelling: Spelling) -> list[Sheet]:
+        found = []
+        try:
+            found.append(find_sheet(rows, spelling, hints.labels))
+        except GameFileError as error:
+            rank = (not isinstance(error, NoTableError), _fit(rows, spelling), error.line or 0)
+            failures.append((rank, error))
+        return found if spelling.pairs else [*found, *_two_tables(rows, spelling, hints.labels)]
+
     delimiters = [hints.delimiter] if hints.delimiter else delimiters_in(text)
     for delimiter in delimiters:
         rows = split_rows(text, delimiter)
         for spelling in _spellings(hints, delimiter):
-            found, fit = [], _fit(rows, spelling)
-            try:
-                found.append(find_sheet(rows, spelling, hints.labels))
-            except GameFileError as error:
-                rank = (not isinstance(error, NoTableError), fit, error.line or 0)
-                failures.append((rank, error))
-            if not spelling.pairs:
-                found.extend(_two_tables(rows, spelling, hints.labels))
+            found, doubt = sheets(rows, spelling), False
+            if has_accounts and not spelling.pairs:
+                # Prices and `(1)` are labels too, so a table that reads without them comes first.
+                amounts = sheets(rows, accounting := spelling._replace(accounts=True))
+                doubt = sum(s.payoffs.size for s in amounts) > sum(s.payoffs.size for s in found)
+                if doubt and (hints.labels or not found):
+                    found, spelling, doubt = amounts, accounting, False
             wanted = [s for s in found if hints.zero_sum in (None, _is_zero_sum(s))]
             if delimiter == " " and "," in delimiters:  # Or any ragged table is one column.
                 wanted = [sheet for sheet in wanted if sheet.payoffs.shape[1] > 1]
-            readings += [_Reading(sheet, delimiter, spelling.decimal, fit) for sheet in wanted]
-    sheet = _only(readings, failures, hints).sheet
-    return _game(sheet), [*_extra_rows(sheet), *(() if hints.labels else _doubts(sheet))]
+            readings += [
+                _Reading(sheet, delimiter, spelling, _fit(rows, spelling), doubt)
+                for sheet in wanted
+            ]
+    # A footnote's `(1)` is no table beside text that another spelling reads better.
+    best = max([r.fit for r in readings] + [rank[1] for rank, _ in failures], default=0)
+    return [r for r in readings if r.fit == best or not r.spelling.accounts], failures
 
 
 def _spellings(hints: Hints, delimiter: str) -> Iterator[Spelling]:
@@ -80,7 +137,7 @@ def _spellings(hints: Hints, delimiter: str) -> Iterator[Spelling]:
     for pairs in (False,) if hints.zero_sum else (True, False):
         for decimal in hints.decimal or ("." if delimiter == "," else ".,"):
             groups = decimal == "." or delimiter == ";" or hints.decimal is not None
-            yield Spelling(pairs, decimal, groups)
+            yield Spelling(pairs, decimal, groups, hints.decimal is not None)
 
 
 def _fit(rows: list[Row], spelling: Spelling) -> float:
@@ -150,13 +207,13 @@ def _ambiguity(first: _Reading, other: _Reading) -> str:
         place = (0, 0)
         if first.sheet.payoffs.shape == other.sheet.payoffs.shape:
             place = tuple(np.argwhere(first.sheet.payoffs != other.sheet.payoffs)[0][:2])
-        cell = " and ".join(f"{payoff:g}" for payoff in payoffs[place])
+        cell = " and ".join(f"{float(payoff):g}" for payoff in payoffs[place])
         return f"a {payoffs.shape[0]}×{payoffs.shape[1]} {kind} with {cell} in a cell"
 
     if first.delimiter != other.delimiter:
         choice = f"`delimiter=` (`--delimiter`): {first.delimiter!r} or {other.delimiter!r}"
-    elif first.decimal != other.decimal:
-        choice = f"`decimal=` (`--decimal`): {first.decimal!r} or {other.decimal!r}"
+    elif first.spelling.decimal != other.spelling.decimal:
+        choice = "`decimal=` (`--decimal`): '.' or ','"
     else:
         choice = "`zero_sum=` (`--zero-sum` or `--no-zero-sum`)"
     return f"The sheet can be {described(first)}, or {described(other)}. Choose with {choice}."
