@@ -116,6 +116,10 @@ ARRAYS = {
     "interp": lambda x: jnp.interp(x[0], np.array([-1, 0, 0.5, 2.0]), TABLE),
     "set": lambda x: x.at[1].set(x[0] ** 2).at[np.array([0, 0, 7])].add(x) @ TABLE[:3],
     "set the winner": lambda x: jnp.zeros(3).at[x.argmax()].set(x[0]).at[1].max(x[2]) @ TABLE[:3],
+    "subtract": lambda x: x.at[np.array([0, 0, 7])].subtract(x).at[1:].min(x[0]) @ TABLE[:3],
+    "scale": lambda x: x.at[np.array([2, 2])].multiply(x[:2]).at[x.argmin()].divide(3).sum(),
+    "raise": lambda x: jnp.exp(x).at[1].power(x[0]).at[5].get(mode="clip") + x.at[0].power(2)[0],
+    "apply": lambda x: x.at[np.array([0, 0, 2])].apply(jnp.sin) @ TABLE[:3],
     "update a slice": lambda x: lax.dynamic_update_slice(TABLE, x[:2], [x[2].astype(int)]) @ TABLE,
     "delete": lambda x: jnp.delete(x, 1).max() + jnp.diag(x).trace() + x[:0].sum(),
     "cond": lambda x: lax.cond(x[0] > x[1], jnp.sin, jnp.exp, x[2]),
@@ -137,6 +141,40 @@ def test_array_operations(name):
     function = ARRAYS[name]
     close = assert_encloses(jax.jit(function), np.random.default_rng(0), rounding=1e-12)
     assert close > (0.5 if name == "wrapping integers" else 0.9)
+
+
+@pytest.mark.parametrize(
+    "rank",
+    [
+        lambda x: lax.top_k(x, 1)[1][0],
+        lambda x: jnp.argsort(x)[0] + 2 * jnp.argsort(x, descending=True)[0],
+        lambda x: x.argmax() + 2 * x.argmin(),
+        lambda x: jnp.searchsorted(x[:1], x[1], method="compare_all"),
+    ],
+)
+@pytest.mark.usefixtures("unchecked")
+def test_zeros_of_either_sign_are_ranked_as_jax_does(rank):
+    assert_encloses(jax.jit(lambda x: 1.0 * rank(0 * x[:2])), np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("name", [*arithmetic.ELEMENTARY, "tan", "rsqrt", "pow"])
+@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.usefixtures("unchecked", "optimised")
+def test_the_margins_cover_the_errors_of_xla(name, bits):
+    """A comparison with the very number that XLA computes must allow for a tie."""
+    rng, dtype, count = np.random.default_rng(0), np.dtype(f"float{bits}"), 20_000
+    limits = np.finfo(dtype)
+    anywhere = 2 ** rng.uniform(limits.minexp, limits.maxexp, count)
+    usual = 2 ** rng.uniform(-4, np.log2(limits.maxexp), count)
+    x = (np.append(anywhere, usual) * rng.choice([-1, 1], 2 * count)).astype(dtype)
+    y = rng.normal(0, 10, 2 * count).astype(dtype)
+    function = lax.pow if name == "pow" else lambda x, _: getattr(lax, name)(x)
+    with jax.enable_x64(bits == 64):
+        values = np.asarray(jax.jit(function)(x, y))
+        program = program_of(lambda z: jnp.sign(function(z[0], z[1]) - z[2]))
+    normal = np.isfinite(values) & ((abs(values) > 4 * limits.tiny) | (bits == 32))
+    low, high = program.values(point(np.array([x, y, values])[:, normal]))
+    assert not ((low > 0) | (high < 0)).any()
 
 
 def bounds(function, low, high):

@@ -56,7 +56,7 @@ MOVES: dict[str, Callable[..., Nodes | list[Nodes]]] = {
 
 
 def combiner(scalars: Scalars, kind: str, dtype: np.dtype) -> Callable[[int, int], int] | None:
-    """The function of two nodes that a reduction, a running total or a scatter repeats."""
+    """The function of two nodes that a reduction or a running total repeats."""
     apply = scalars.graph.apply
     if kind in ("sum", "add"):
         return lambda x, y: scalars.fitting(apply("add", x, y), dtype)
@@ -108,7 +108,16 @@ def _first_extreme(scalars: Scalars, kind: str, row: list[int]) -> int:
     return place
 
 
-def _sorted(scalars: Scalars, operands: list[Nodes], axis: int, rising: bool) -> list[Nodes]:
+def _outranks(scalars: Scalars, x: int, y: int) -> int:
+    """`x > y` as `top_k` has it, with +0 above -0. Zeros have no sign here, so either may win."""
+    apply = scalars.graph.apply
+    zeros = apply("min", scalars.equal(x, y), scalars.equal(x, scalars.zero))
+    return apply("select", zeros, scalars.graph.leaf("between", 0.0, 1.0), scalars.greater(x, y))
+
+
+def _sorted(
+    scalars: Scalars, operands: list[Nodes], axis: int, rising: bool, greater: Callable[..., int]
+) -> list[Nodes]:
     """A stable sort by the first operand, by odd-even transposition."""
     apply = scalars.graph.apply
     keys, *others = arrays = [np.moveaxis(x, axis, 0).copy() for x in operands]
@@ -116,7 +125,7 @@ def _sorted(scalars: Scalars, operands: list[Nodes], axis: int, rising: bool) ->
         left, right = slice(sweep % 2, len(keys) - 1, 2), slice(sweep % 2 + 1, None, 2)
         small, large = (left, right) if rising else (right, left)
         for x in others:
-            swap = each(scalars.greater, keys[small], keys[large])
+            swap = each(greater, keys[small], keys[large])
             select = partial(each, partial(apply, "select"), swap)
             x[left], x[right] = select(x[right], x[left]), select(x[left], x[right])
         ends = [each(partial(apply, k), keys[left], keys[right]) for k in ("min", "max")]
@@ -138,11 +147,12 @@ def across_entries(
         return _along(partial(_first_extreme, scalars, name[3:]), x, params["axes"])
     elif name == "sort" and params["num_keys"] == 1:
         if params["is_stable"] or len(operands) == 1:
-            return _sorted(scalars, operands, params["dimension"], rising=True)
+            return _sorted(scalars, operands, params["dimension"], True, scalars.greater)
     elif name == "top_k":
         axis = params.get("axis", -1)
         places = each(scalars.graph.constant, np.indices(x.shape)[axis])
-        ranked = _sorted(scalars, [x, places], axis, rising=False)
+        greater = partial(_outranks, scalars) if result.dtype.kind == "f" else scalars.greater
+        ranked = _sorted(scalars, [x, places], axis, False, greater)
         return [z.take(range(params["k"]), axis) for z in ranked]
     elif name.startswith("reduce_") and (join := combiner(scalars, name[7:], result.dtype)):
         return _along(partial(_in_pairs, join), x, tuple(params["axes"]))
@@ -181,7 +191,7 @@ def elementwise(scalars: Scalars, equation: Equation) -> Callable[..., int] | No
         "pow": s.power,
         "integer_pow": lambda x: s.integer_power(x, params["y"]),
         "square": lambda x: s.integer_power(x, 2),
-        "rsqrt": lambda x: apply("div", s.one, apply("sqrt", s.divisor(x))),
+        "rsqrt": lambda x: apply("pow", s.divisor(x), s.graph.constant(-0.5)),
         "tan": lambda x: apply("div", apply("sin", x), apply("cos", x)),
         "clamp": lambda low, x, high: apply("min", apply("max", x, low), high),
         "sign": lambda x: s.order(x, s.zero),

@@ -58,11 +58,12 @@ def _round_away(x: np.ndarray) -> np.ndarray:
 def _in_float32(x: Interval, units: int) -> Interval:
     """An interval that also holds what float32 gives, if it errs by so many units in last place."""
     low, high = arithmetic.widened(x.low, x.high, units * float(_SINGLE.eps))
+    least = _SINGLE.tiny * (4 if units else 1)  # XLA flushes, and `asin` halves its argument first.
 
     def below(end: np.ndarray) -> np.ndarray:
         near = end.astype(np.float32)
         near = np.where(near > end, np.nextafter(near, np.float32(-np.inf)), near)
-        return np.where((near > 0) & (near < _SINGLE.tiny), 0, near).astype(float)  # XLA flushes.
+        return np.where((near > 0) & (near < least), 0, near).astype(float)
 
     return Interval(below(low), -below(-high))
 

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqgames.compile.equations import Equation, out_aval
-from eqgames.proofs.intervals.arrays import Nodes, combiner, each
+from eqgames.compile.equations import Equation
+from eqgames.proofs.intervals.arrays import Nodes, each
 from eqgames.proofs.intervals.scalars import Scalars
 
 _MOST_CASES = 4096  # Each adds a copy of the result to the graph.
 _Mode = jax.lax.GatherScatterMode
+_Call = Callable[..., int]
+"""The node that a jaxpr of single numbers gives for some nodes."""
 
 
 def _by_cases(
@@ -86,11 +88,10 @@ def _gather(scalars: Scalars, equation: Equation, x: Nodes, indices: Nodes) -> N
 
 
 def _scatter(
-    scalars: Scalars, equation: Equation, x: Nodes, indices: Nodes, new: Nodes
+    scalars: Scalars, equation: Equation, call: _Call, x: Nodes, indices: Nodes, new: Nodes
 ) -> Nodes | None:
-    kind = equation.primitive.name[len("scatter-") :]
-    join = combiner(scalars, kind, out_aval(equation).dtype)
-    if join is None and (kind or equation.params["update_jaxpr"] is not None):
+    update = equation.params["update_jaxpr"]
+    if equation.params["update_consts"]:
         return None
     numbers = equation.params["dimension_numbers"]
     mode = _Mode.CLIP if equation.params["mode"] == _Mode.CLIP else _Mode.FILL_OR_DROP
@@ -104,10 +105,11 @@ def _scatter(
         targets = np.asarray(transpose(jnp.asarray(labels))[0], int).ravel().tolist()
         result, written = [0, *x.ravel().tolist()], {}
         for target, node in zip(targets, new.ravel().tolist(), strict=True):
-            if join is None and written.setdefault(target, node) != node:
+            if update is None and written.setdefault(target, node) != node:
                 node = scalars.graph.constant(np.nan)  # JAX does not say which write wins.
                 written[target] = node
-            result[target] = node if join is None else join(result[target], node)
+            if target:  # Label 0 takes the updates that are dropped.
+                result[target] = node if update is None else call(update, result[target], node)
         return np.array(result[1:], int).reshape(x.shape)
 
     if (known := _known(scalars, indices)) is not None:
@@ -117,7 +119,9 @@ def _scatter(
     return _by_cases(scalars, columns, sizes * (indices.size // len(sizes)), scattered)
 
 
-def indexing(scalars: Scalars, equation: Equation, operands: list[Nodes]) -> Nodes | None:
+def indexing(
+    scalars: Scalars, equation: Equation, operands: list[Nodes], call: _Call
+) -> Nodes | None:
     """The nodes of an indexing primitive; None for any other, or if it has too many cases."""
     name, (x, *rest) = equation.primitive.name, operands
     if name == "dynamic_slice":
@@ -127,7 +131,7 @@ def indexing(scalars: Scalars, equation: Equation, operands: list[Nodes]) -> Nod
     if name == "gather":
         return _gather(scalars, equation, *operands)
     if name.startswith("scatter"):
-        return _scatter(scalars, equation, *operands)
+        return _scatter(scalars, equation, call, *operands)
     if name == "pad":
         numbers = [operand.astype(np.int32) for operand in operands]
         return np.asarray(equation.primitive.bind(*numbers, **equation.params), int)

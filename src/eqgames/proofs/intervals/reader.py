@@ -50,6 +50,9 @@ class _Reader:
     def call(self, body: Traced, arguments: list[Value]) -> list[Value]:
         return equations.interpret(body, arguments, self._results, equations.with_typed_literal)
 
+    def _on_numbers(self, body: Traced, *nodes: int) -> int:
+        return int(self.nodes(self.call(body, [_Symbolic(np.array(x)) for x in nodes])[0]))
+
     def _no_rule(self, deed: str) -> int:
         return self.graph.leaf("no_rule", f"the payoff {deed}")
 
@@ -91,7 +94,7 @@ class _Reader:
         elif function := elementwise(self.scalars, equation):
             results = each(function, *nodes)
         elif (results := across_entries(self.scalars, equation, nodes)) is None:
-            results = indexing(self.scalars, equation, nodes)
+            results = indexing(self.scalars, equation, nodes, self._on_numbers)
         if results is None:
             return self._refused(equation, f"uses `{name}` in a way that has no interval rule")
         results = results if equation.primitive.multiple_results else [results]

@@ -15,9 +15,11 @@ _MOST_TERMS, _DEEPEST_CHOICE, _MOST_OUTCOMES, _DEEPEST_SIGN = 64, 32, 256, 6
 _LARGEST_EXPONENT = 1024  # Of a power by repeated squaring. Beyond it, even 2 overflows.
 _LARGEST_WHOLE = 2**53 - 1  # Up to here float64 holds every integer.
 _CHOICES = ("max", "min", "select")
-# In float32's last place, beyond correct rounding. 16 is a margin assumed of XLA's functions.
+# In float32's last place, beyond correct rounding. XLA's functions are seen to err by at most 3;
+# but those that round an argument of `exp` err by up to half that argument, which reaches 89.
 _UNITS_OF_ERROR: dict[str, int] = dict.fromkeys(("add", "mul", "div", "sqrt", "as_float32"), 0)
 _UNITS_OF_ERROR |= dict.fromkeys({*ELEMENTARY, "pow"} - {"sqrt"}, 16)
+_UNITS_OF_ERROR |= dict.fromkeys(("exp2", "erfc", "sinh", "cosh"), 128)
 
 
 class _Comparisons:
