@@ -21,6 +21,7 @@ from eqgames.cli.report import (
     proof_lines,
     refutes,
 )
+from eqgames.proofs.certify import quick_proof
 
 LINE, SQUARE = Box(0, 1), Box([0, 0], [1, 1])
 SPOT = np.array([0.7312, 0.2177])
@@ -235,6 +236,178 @@ def test_a_failed_trial_costs_the_others_nothing():
     assert "not finite" in gap.reason
 
 
+@pytest.mark.parametrize(
+    ("space", "inside", "outside"),
+    [
+        (LINE, 0.5, 1.001),
+        (Box(0, np.inf), 0.5, -1e-9),
+        (Simplex(2), [0.5, 0.5], [0.5, 0.6]),
+        (Simplex(2), [0.5, 0.5], [1.5, -0.5]),
+    ],
+)
+def test_an_action_outside_its_space_is_refused(space, inside, outside):
+    game = symmetric(lambda a, b: -(a**2).sum(), space)
+    first, second = game.profile([inside] * 2)
+    moved = second.positions.at[1].set(jnp.asarray(outside))
+    logits = jnp.full_like(second.logits, -jnp.inf).at[0].set(0)
+    assert eqg.certify(game, (first, eqg.Particles(moved, logits, space)), tol=1).reason is None
+    with pytest.raises(ValueError, match="outside the space of player 1"):
+        eqg.certify(game, (first, eqg.Particles(moved, logits.at[1].set(0), space)))
+    game = eqg.ContinuousGame(game.payoff, game.spaces, strategy="point")
+    points = tuple(eqg.Point(jnp.array([inside, x]), space) for x in (outside, inside))
+    with pytest.raises(ValueError, match="outside the space of player 0"):
+        eqg.certify(game, points)
+    assert quick_proof(game, points, np.ones((2, 2))) is None
+
+
+HALF, WHOLE = Box(0, np.inf), Box(-np.inf, np.inf)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+@pytest.mark.parametrize(
+    ("payoff", "space", "best"),
+    [
+        (lambda a, b: a * (2 - a - b), HALF, 0.25),
+        (lambda a, b: 4 * a / (a + b) - a, HALF, 1),
+        (lambda a, b: -(a**2) - 3 * a * b, WHOLE, 2.25),
+        (lambda a, b: 4 * jnp.log1p(a) - a, HALF, 4 * np.log(4) - 3),
+        (lambda a, b: 3 * a**0.5 - jnp.maximum(a, b), HALF, 2.25),
+        (lambda a, b: a * jnp.exp(-a / 50), HALF, 50 / np.e),
+        (lambda a, b: a * jnp.exp(2 - a) / (jnp.exp(2 - a) + b), HALF, 1),
+        (lambda a, b: a * jnp.exp(-(a**2) / 2), WHOLE, np.exp(-0.5)),
+    ],
+)
+@pytest.mark.usefixtures("unchecked")
+def test_open_sides_are_searched_to_infinity(payoff, space, best, unit):
+    game = symmetric(lambda a, b: payoff(a / unit, b / unit), space)
+    gap = eqg.certify(game, game.profile([unit] * 2), budget=30_000)
+    assert_brackets(gap, best - payoff(1.0, 1.0), width=1e-5)
+
+
+@pytest.mark.parametrize(
+    "payoff", [lambda a, b: a, lambda a, b: 1e-50 * a**2 - a, lambda a, b: jnp.sqrt(1e30 - a)]
+)
+@pytest.mark.usefixtures("unchecked")
+def test_what_happens_far_out_is_not_missed(payoff):
+    game = symmetric(payoff, HALF)
+    gap = eqg.certify(game, game.profile([1.0, 1.0]), budget=10_000)
+    assert np.isinf(gap.upper_bounds).all()
+    assert "NaN or unbounded" in gap.reason
+
+
+@pytest.mark.usefixtures("unchecked")
+def test_an_open_plane_against_a_mixed_rival():
+    game = symmetric(lambda a, b: a[0] * a[1] - a @ a + a @ b, Box([-np.inf] * 2, np.inf))
+    profile = game.profile([[[0.0, 0.0], [2.0, 2.0]]] * 2)
+    assert_brackets(eqg.certify(game, profile, tol=1e-4), 1, width=1e-4)
+
+
+def sharing(**constraints):
+    return eqg.ContinuousGame(lambda q: q * (1 - q.sum()), [HALF] * 2, stacked=True, **constraints)
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.usefixtures("unchecked")
+def test_deviations_keep_a_shared_capacity(bits):
+    outputs = np.array([[0.25, 0.25], [0.1, 0.4], [0.1, 0.2], [0.45, 0.01], [0.6, 0.1]])
+    rivals = outputs[:, ::-1]
+    replies = np.minimum((1 - rivals) / 2, 0.5 - rivals)
+    gains = replies * (1 - replies - rivals) - outputs * (1 - outputs - rivals)
+    with jax.enable_x64(bits == 64):
+        game = sharing(constraints=lambda q: q.sum() - 0.5)
+        gap = eqg.certify(game, tuple(eqg.Point(jnp.asarray(q), HALF) for q in outputs.T))
+        assert_brackets(gap, np.where(replies < 0, 0, gains.clip(0)), width=1e-7, rounding=1e-7)
+        assert gap.within(1e-6).tolist() == [True, True, False, False, False]
+    assert gap.feasible.tolist() == [True] * 4 + [False]
+    np.testing.assert_allclose(gap.violation, [0, 0, 0, 0, 0.2], atol=1e-7)
+
+
+@pytest.mark.usefixtures("unchecked")
+def test_constraints_of_other_shapes():
+    game = eqg.river_basin()
+    assert eqg.certify(game, game.profile([21.144796, 16.027853, 2.725962])).within(1e-4)
+    game = sharing(equalities=lambda q: q.sum() - 0.3)
+    assert_brackets(eqg.certify(game, game.profile([0.1, 0.2])), 0, width=1e-7)
+    # The best outputs are barred, and the best that is left lies beyond them.
+    game = sharing(constraints=lambda q: (q[0] - 0.1) * (0.6 - q[0]))
+    assert_brackets(eqg.certify(game, game.profile([0.1, 0])), np.array([0.15, 0.2025]), 1e-7)
+    # Only the constraint reads the second coordinate.
+    game = eqg.ContinuousGame(
+        lambda a: [a[0][0]], [SQUARE], constraints=lambda a: a[0][0] - a[0][1] * (1 - a[0][1])
+    )
+    assert_brackets(eqg.certify(game, game.profile([[0, 0]]), tol=1e-3), 0.25, width=1e-3)
+
+
+def quickly(game, actions, tols):
+    tols = np.broadcast_to(tols, len(actions))
+    return quick_proof(game.unwrapped(), game.profile(actions), tols)
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.parametrize("high", [None, 1e6, np.inf])
+@pytest.mark.usefixtures("unchecked")
+def test_a_quick_proof_closes_on_markets_and_contests(high, bits):
+    with jax.enable_x64(bits == 64):
+        for game, action, earned in [
+            (eqg.cournot(), 0.3, 0.09),
+            (eqg.cournot([0.1] * 10), 0.9 / 11, (0.9 / 11) ** 2),
+            (eqg.tullock(3), 2 / 9, 1 / 9),
+        ]:
+            players = len(game.spaces)
+            if high:
+                game = eqg.ContinuousGame(game.payoff, [Box(0, high)] * players)
+            assert quickly(game, [action] * players, 1e-6 * earned).within([1e-6 * earned])
+
+
+@pytest.mark.usefixtures("unchecked")
+def test_a_quick_proof_shows_that_staying_out_loses_nothing(float32):
+    costs = 0.1, 0.1, 0.5
+    game = eqg.ContinuousGame(
+        lambda q: [x * (1 - sum(q)) - c * x for x, c in zip(q, costs, strict=True)], [HALF] * 3
+    )
+    assert quickly(game, [0.3, 0.3, 0], [1e-7, 1e-7, 0]).within([1e-7, 1e-7, 0])
+
+
+@pytest.mark.usefixtures("unchecked")
+def test_a_quick_proof_finds_the_top_of_a_needle(float32):
+    game = symmetric(lambda a, b: a * (0.9 - a - b) + NEEDLES["bell"]((a - 0.73) / 1e-6))
+    gap = quickly(game, [0.3, 0.3], 1e-7)
+    assert_brackets(gap, 1 - 0.43**2, width=1e-6, rounding=1e-6)
+    assert gap.deviations[0].action == np.float32(0.73)
+
+
+@pytest.mark.usefixtures("unchecked")
+def test_a_quick_proof_holds_wherever_its_work_ends(monkeypatch):
+    game, outputs = eqg.cournot(), np.random.default_rng(0).uniform(0, 0.5, (2, 2, 3))
+    profile = tuple(eqg.Point(jnp.asarray(q), game.spaces[0]) for q in outputs)
+    regrets = np.moveaxis((outputs - (0.9 - outputs[::-1]) / 2) ** 2, 0, -1)
+    closed = []
+    for work in 5_000, 12_000, 30_000, 300_000:
+        monkeypatch.setattr("eqgames.proofs.regret._QUICK_WORK", work)
+        gap = quick_proof(game, profile, np.full((2, 3, 2), 1e-7))
+        assert (gap.regrets - 1e-12 <= regrets).all()
+        assert (regrets <= gap.upper_bounds + 1e-12).all()
+        closed.append((gap.upper_bounds - gap.regrets < 1e-6).mean())
+    assert closed[0] < closed[-1] == 1
+
+
+def test_a_quick_proof_declines_what_it_cannot_do():
+    tastes = np.linspace(1, 2, 2000)
+    large = symmetric(lambda a, b: a * jax.nn.sigmoid(tastes * (b - a)).mean())
+    assert quickly(large, [0.5, 0.5], 1e-6) is None
+    assert quickly(symmetric(lambda a, b: special.gammaln(a)), [0.5, 0.5], 1e-6) is None
+    assert quickly(eqg.rock_paper_scissors(), [[1, 0, 0]] * 2, 1e-6) is None
+    assert quick_proof(eqg.all_pay(), (cells(LINE, [0.5], [1.0]),) * 2, np.ones(2)) is None
+    game = eqg.cournot()
+    profile = game.profile([0.3, 0.3])
+
+    def scaled(scale):
+        closed = eqg.ContinuousGame(lambda a: [scale * x for x in a], game.spaces, strategy="point")
+        return quick_proof(closed, profile, np.ones(2))
+
+    assert jax.vmap(scaled)(jnp.ones(2)) is jax.jit(scaled)(1.0) is None
+
+
 class Taxed(eqg.ContinuousGame):
     def utilities(self, profile, key=None):
         return super().utilities(profile, key) / 2
@@ -254,7 +427,6 @@ def alone(payoff, space=LINE, kind=eqg.ContinuousGame, strategy="point"):
     [
         (alone(lambda a: [special.gammaln(1 + a[0])]), "`lgamma`"),
         (alone(lambda a, key: [a[0] * jr.normal(key)]), "sampled"),
-        (alone(lambda a: a, Box(0, np.inf)), "unbounded"),
         (alone(lambda a: a, Shrunk(0, 1)), "Shrunk"),
         (alone(lambda a: a, kind=Taxed), "Taxed overrides"),
         (alone(eqg.simulator(lambda a: a)), "simulator"),

@@ -70,6 +70,25 @@ def test_random_expressions_stay_within_their_intervals(seed):
 
 
 @pytest.mark.usefixtures("unchecked")
+def test_random_expressions_stay_within_their_bounds_out_to_infinity():
+    rng, known = np.random.default_rng(0), []
+    for _ in range(60):
+        function = random_expression(rng, UNARY, BINARY, rng.integers(1, 6))
+        program = program_of(function)
+        grows, scales = rng.random(3) < 0.7, 10 ** rng.uniform(0, 2, (8, 1, 1))
+        starts = (
+            rng.choice([-1, 1], (3, 1)) * 10 ** rng.uniform(-1, 1, (3, 16)) * rng.choice([1, 100])
+        )
+        with np.errstate(all="ignore"):
+            low, high = program.beyond(point(starts), grows)
+            places = starts * np.where(grows[:, None], scales, 1)
+            value = [program.values(point(x)) for x in places]
+        assert not any(((x.high < low) | (x.low > high)).any() for x in value)
+        known.append(np.mean(~np.isnan(low)))
+    assert np.mean(known) > 0.5
+
+
+@pytest.mark.usefixtures("unchecked")
 def test_decisions_allow_for_float32(float32):
     rng = np.random.default_rng(0)
     for _ in range(25):

@@ -3,22 +3,26 @@
 import decimal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqgames.core.checks import checked, count, is_traced, real_array
 from eqgames.core.overrides import bypasses
-from eqgames.core.trees import float_dtype, take
+from eqgames.core.trees import float_dtype, map_arrays, take
 from eqgames.core.types import ArrayLike, Count, Profile
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import Gap
 from eqgames.interfaces.validation import check_game, fit_profile
 from eqgames.judge import measure_gap
-from eqgames.kinds.continuous.strategies import Point
+from eqgames.kinds.continuous.constraints import ConstrainedGame
+from eqgames.kinds.continuous.strategies import Cells, Particles, Point
 from eqgames.kinds.finite.game import ExactEstimator, has_exact_regrets
 from eqgames.proofs.intervals.graph import Unprovable
-from eqgames.proofs.regret import Prover, Regret, require_host
+from eqgames.proofs.regret import NotOnHost, Outside, Prover, QuickProver, Regret, require_host
+
+_MOST_PLAYERS, _MOST_REGRETS = 64, 1024  # Beyond these, a quick proof would barely begin.
 
 
 class Certificate(Gap):
@@ -116,7 +120,8 @@ def certify(
         `deviations` found, and the `reason` if an upper bound is infinite.
 
     Raises:
-        ValueError: If `budget` is below 1, or `profile` does not fit the game.
+        ValueError: If `budget` is below 1, or `profile` does not fit the game or plays an action
+            outside a player's space.
 
     Example:
         ```python
@@ -142,23 +147,46 @@ def certify(
         return Certificate(gap, gap.upper_bounds, None, None if gap.exact else str(refusal))
 
 
+def quick_proof(game: AbstractGame, profile: Profile, tols: np.ndarray) -> Certificate | None:
+    """Bounds from a small, fixed amount of work; None if it gives none, or would be wasted.
+
+    Each search ends once the upper bound is within `tols`, of shape `(*batch, players)`, or a
+    larger gain is proven and its top located. Trials are taken in turn while the work lasts.
+    """
+    if len(profile) > _MOST_PLAYERS or tols.size > _MOST_REGRETS:
+        return None
+    try:
+        require_host(game, profile, tols)
+        return proof(game, profile, tols.shape[:-1], tols, kind=QuickProver)
+    except (Unprovable, Outside, NotOnHost):
+        return None
+
+
 def proof(
     game: AbstractGame,
     profile: Profile,
     batch: tuple = (),
-    tols: list | None = None,
+    tols: list | np.ndarray | None = None,
     budget: int | None = None,
+    kind: type[Prover] = Prover,
 ) -> Certificate:
     """The certificate of a profile that fits an unwrapped game over spaces; or `Unprovable`."""
-    dtype, tols = np.dtype(float_dtype(profile)), tols or [None] * len(profile)
-    prover, reasons = Prover(game, dtype), []
+    dtype, plain = np.dtype(float_dtype(profile)), (Point, Particles, Cells)
+    # In NumPy, taking a trial compiles nothing.
+    profile = tuple(map_arrays(np.asarray, s) if type(s) in plain else s for s in profile)
+    prover, reasons = kind(game, dtype), []
+    allowed = np.broadcast_to(np.asarray(tols), (*batch, len(profile)))
+    violation, feasible = np.zeros(batch, dtype), np.ones(batch, bool)
+    if isinstance(game, ConstrainedGame):
+        violation, feasible = map(np.asarray, _violation(game, profile, len(batch)))
     trials: list[list[Regret]] = []
     for trial in np.ndindex(batch):
         try:
-            trials.append(prover.regrets(take(profile, trial), tols, budget))
+            given = take(profile, (*trial, ...)), bool(feasible[trial]), allowed[trial].tolist()
+            trials.append(prover.regrets(*given, budget))
         except Unprovable as refusal:  # One trial that failed must not cost the others their proof.
             reasons.append(str(refusal))
-            trials.append([Regret(0.0, np.inf, np.full(s.shape, np.nan)) for s in prover.spaces])
+            trials.append([Regret(0.0, np.inf, np.full(s.size, np.nan)) for s in prover.spaces])
     if reasons and len(reasons) == len(trials):
         raise Unprovable(reasons[0])
 
@@ -169,7 +197,7 @@ def proof(
     lower, upper = (np.stack([stacked(end, i) for i in players], -1) for end in ("lower", "upper"))
     lower, upper = _rounded(lower, dtype, 0.0), _rounded(upper, dtype, np.inf)
     deviations = tuple(
-        Point(jnp.asarray(stacked("action", i, space.shape), dtype), space)
+        Point(jax.device_put(stacked("action", i, space.shape).astype(dtype)), space)
         for i, space in enumerate(prover.spaces)
     )
     reasons += [
@@ -178,8 +206,19 @@ def proof(
         for i in players
         if np.isinf(upper[..., i]).any()
     ]
-    gap = Gap(lower, informative=np.ones(batch, bool))
+    # Arrays that are already on the device cost `Gap` no compiling.
+    fields = lower, upper, np.zeros_like(lower), np.ones(batch, bool), violation, feasible
+    lower, upper, zero, informative, violation, feasible = jax.device_put(fields)
+    gap = Gap(lower, zero, informative, False, zero, zero, violation, feasible)
     return Certificate(gap, upper, deviations, reasons[0] if reasons else None)
+
+
+@eqx.filter_jit
+def _violation(game: ConstrainedGame, profile: Profile, axes: int) -> tuple[Array, Array]:
+    measure = game.violation
+    for _ in range(axes):
+        measure = jax.vmap(measure)
+    return measure(game.joint(profile))
 
 
 def _rounded(values: np.ndarray, dtype: np.dtype, toward: float) -> np.ndarray:

@@ -6,8 +6,12 @@ from eqgames.interfaces.spaces import AbstractSpace, Box, Simplex
 from eqgames.proofs.intervals import arithmetic
 from eqgames.proofs.intervals.arithmetic import EPSILON, Interval, point
 from eqgames.proofs.intervals.graph import Unprovable
+from eqgames.proofs.intervals.program import Program
 
-_NARROWEST = 2.0**-100  # Of the space's width. It ends bisection near 0, where floats are dense.
+_NARROWEST = 2.0**-100  # Of the width, or of 1. It ends bisection near 0, where floats are dense.
+_REACH = 2.0**60  # Where boxes end on an open side. Its powers stay finite up to the 16th.
+_CUTS_OF_A_FACE = 6
+_SUM_ROUNDINGS = 8  # For each part of an action that is meant to lie on a simplex.
 NEGLIGIBLE = 1e-300
 """Still clear of underflow, it keeps a divisor, a score or a margin above 0."""
 
@@ -21,16 +25,46 @@ def stored_bounds(space: Box | Simplex, dtype: np.dtype) -> Interval:
 
 
 class Domain:
-    """A bounded box, or a simplex as the part of a box whose coordinates have one sum."""
+    """A box, cut off far out on any open side; or a simplex, as part of a box."""
 
     def __init__(self, space: AbstractSpace, dtype: np.dtype) -> None:
         if not isinstance(space, Box | Simplex) or type(space) not in (Box, Simplex):
             raise Unprovable(f"a {type(space).__name__} is neither a Box nor a Simplex")
-        self.bounds, self.dtype = stored_bounds(space, dtype), dtype
+        self._ends, self.dtype = stored_bounds(space, dtype), dtype
+        self._is_open = np.isinf(self._ends)
+        reach = max(_REACH, 2 * np.abs(self._ends)[~self._is_open].max(initial=0))
+        self.bounds = Interval(*np.where(self._is_open, np.sign(self._ends) * reach, self._ends))
         self.widths = self.bounds.high - self.bounds.low
         if not np.isfinite(self.widths).all():
-            raise Unprovable(f"the space {space} is unbounded")
+            raise Unprovable(f"the space {space} is too wide")
         self.total = float(self.bounds.high[0]) if isinstance(space, Simplex) else None
+
+    def holds(self, actions: np.ndarray) -> np.ndarray:
+        """Whether each action lies in the space. A simplex's sum may be off by rounding."""
+        if self.total is None:
+            return np.all((self._ends.low <= actions) & (actions <= self._ends.high), axis=1)
+        rounding = _SUM_ROUNDINGS * len(self.widths) * float(np.finfo(self.dtype).eps) * self.total
+        return (actions >= 0).all(axis=1) & (np.abs(actions.sum(axis=1) - self.total) <= rounding)
+
+    def faces(self, reads: np.ndarray) -> tuple[Interval, np.ndarray]:
+        """Boxes where the open sides are cut off, and the coordinates that go on from there.
+
+        Each action beyond `bounds` is one in these boxes, with those coordinates scaled up. So that
+        it is, a bound on the other side of such a coordinate is moved to 0 if it lies beyond.
+        """
+        is_open, (low, high) = self._is_open & reads, self.whole(reads)
+        grows, (ends, sides) = np.any(is_open, axis=0), np.nonzero(is_open)
+        low, high = (
+            np.where(grows, np.minimum(low, 0), low),
+            np.where(grows, np.maximum(high, 0), high),
+        )
+        own, place = sides[:, None] == np.arange(len(reads)), np.array(self.bounds)[ends]
+        boxes = Interval(np.where(own, place, low), np.where(own, place, high))
+        for _ in range(_CUTS_OF_A_FACE * (reads.sum() > 1 and grows.any())):
+            boxes = self.bisect(boxes, self.relative_widths(boxes).argmax(axis=1), centres(boxes))[
+                0
+            ]
+        return boxes, grows
 
     def whole(self, reads: np.ndarray) -> Interval:
         """One box that covers the space, as far as a payoff that reads these coordinates sees."""
@@ -58,8 +92,10 @@ class Domain:
     def relative_widths(self, boxes: Interval) -> np.ndarray:
         """Each side as a share of the space's width, or 0 if it is too narrow to halve."""
         middle = centres(boxes)
-        shares = (boxes.high - boxes.low) / np.maximum(self.widths, NEGLIGIBLE)
-        return shares * ((boxes.low < middle) & (middle < boxes.high) & (shares > _NARROWEST))
+        widths = boxes.high - boxes.low
+        shares = widths / np.maximum(self.widths, NEGLIGIBLE)
+        is_wide = widths > _NARROWEST * np.minimum(self.widths, 1)
+        return shares * ((boxes.low < middle) & (middle < boxes.high) & is_wide)
 
     def multiplier(self, gradient: Interval, boxes: Interval) -> np.ndarray:
         """The part λ of the gradient along (1, …, 1), which no move within a simplex feels."""
@@ -91,9 +127,11 @@ class Domain:
         low = np.where(gradient.low >= 0, boxes.high, boxes.low)
         return Interval(low, np.where(gradient.high <= 0, low, boxes.high))
 
-    def bisect(self, boxes: Interval, sides: np.ndarray) -> tuple[Interval, np.ndarray]:
-        """The halves that meet the space, of each box cut across one side, and their parents."""
-        cut, middle = sides[:, None] == np.arange(len(self.widths)), centres(boxes)
+    def bisect(
+        self, boxes: Interval, sides: np.ndarray, middle: np.ndarray
+    ) -> tuple[Interval, np.ndarray]:
+        """The parts that meet the space, of each box cut across one side, and their parents."""
+        cut = sides[:, None] == np.arange(len(self.widths))
         low = np.concatenate([boxes.low, np.where(cut, middle, boxes.low)])
         high = np.concatenate([np.where(cut, middle, boxes.high), boxes.high])
         parents = np.tile(np.arange(len(sides)), 2)
@@ -106,6 +144,45 @@ class Domain:
         narrowed = Interval(np.maximum(low, least), np.minimum(high, most))
         meets = (narrowed.low <= narrowed.high).all(axis=1)
         return narrowed.at(meets), parents[meets]
+
+
+class Constraints:
+    """The shared constraints, each at most 0, as programs of one player's action.
+
+    A deviation may break each as far as the `played` action does, which is to be None if that is
+    by more than rounding.
+    """
+
+    def __init__(self, programs: list[Program], played: np.ndarray | None) -> None:
+        self.programs = programs
+        self._allowed = [
+            0.0 if played is None else np.fmax(program.values(point(played[:, None])).high[0], 0)
+            for program in programs
+        ]
+
+    def kept(
+        self, boxes: Interval, grows: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Whether all actions in each box keep them, and whether any may; or those `beyond` it."""
+        surely, maybe = np.ones((2, len(boxes.low)), bool)
+        columns = Interval(boxes.low.T, boxes.high.T)
+        for program, allowed in zip(self.programs, self._allowed, strict=True):
+            low, high = program.values(columns) if grows is None else program.beyond(columns, grows)
+            surely, maybe = surely & (high <= allowed), maybe & ~(low > allowed)
+        return surely, maybe
+
+
+def cuts(boxes: Interval, anchor: np.ndarray, near: float) -> np.ndarray:
+    """Where to cut each side: at its middle, unless it spans magnitudes of distance from `anchor`.
+
+    Then it is at the anchor, or at the geometric mean of the distances, which count from `near`.
+    """
+    low, high = boxes.low - anchor, boxes.high - anchor
+    least, most = arithmetic.absolute(Interval(low, high))
+    least = np.maximum(least, near)
+    places = anchor + np.sqrt(least * most) * np.sign(np.sign(low) + np.sign(high))
+    is_better = (most > 4 * least) & (boxes.low < places) & (places < boxes.high)
+    return np.where(is_better, places, centres(boxes))
 
 
 def centres(boxes: Interval) -> np.ndarray:

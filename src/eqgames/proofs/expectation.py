@@ -69,6 +69,17 @@ class Integrand:
         self.is_sum = all(rival.tree.is_atomic for rival in self._rivals)
         """Whether its expectation is a finite sum, not an integral."""
 
+    def most_beyond(self, boxes: Interval, grows: np.ndarray) -> np.ndarray:
+        """An upper bound for each box, with the coordinates in `grows` scaled up at will."""
+        ends = np.zeros((2, len(self.program.reads), len(boxes.low)))
+        ends[:, : self._own] = boxes.low.T, boxes.high.T
+        for tree, inputs, _ in self._rivals:
+            ends[:, inputs, :] = np.array([tree.parts.low.min(0), tree.parts.high.max(0)])[
+                ..., None
+            ]
+        grows = np.pad(grows, (0, len(self.program.reads) - self._own))
+        return np.fmin(self.program.beyond(Interval(*ends), grows).high, np.inf)
+
     def first_terms(self, boxes: Interval) -> _Terms:
         """A few terms for each box, which together make up its expectation."""
         most = _FIRST_TERMS ** (1 / max(self.strategies, 1))

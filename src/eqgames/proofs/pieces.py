@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtri
 
 from eqgames.core.types import ArrayLike
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
 from eqgames.interfaces.spaces import Box, Simplex
-from eqgames.kinds.continuous.strategies import Cells, ImplicitDensity
+from eqgames.kinds.continuous.strategies import Cells, ImplicitDensity, Particles, Point
 from eqgames.proofs.domains import stored_bounds
 from eqgames.proofs.intervals import arithmetic
 from eqgames.proofs.intervals.arithmetic import EPSILON, Interval, add, indexed, joined, point
@@ -156,10 +155,21 @@ def piece_tree(strategy: object) -> PieceTree:
         return PieceTree(place(mass, boxes), (boxes, place))
     if type(strategy) is ImplicitDensity:
         return PieceTree(_through_network(strategy))
-    if isinstance(strategy, AbstractContinuousStrategy) and (support := strategy.support()):
+    if support := _support(strategy):
         mass, actions = _distinct(support[1], support[0])
         return PieceTree(_somewhere_in(mass, actions, actions))
     raise Unprovable(f"a {type(strategy).__name__} can only be sampled")
+
+
+def _support(strategy: object) -> tuple[ArrayLike, ArrayLike] | None:
+    """`strategy.support()`, with no compiling where it is plainly pure."""
+    if type(strategy) is Point:
+        return np.asarray(strategy.action)[None], np.ones(1)
+    if type(strategy) is Particles:
+        positions, top = np.asarray(strategy.positions), np.asarray(strategy.logits).max()
+        is_pure = np.isfinite(top) and (positions == positions[0]).all()
+        return (positions[:1], np.ones(1)) if is_pure else (positions, strategy.probs)
+    return strategy.support() if isinstance(strategy, AbstractContinuousStrategy) else None
 
 
 def _distinct(probs: ArrayLike, *fields: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -219,7 +229,7 @@ def _through_network(density: ImplicitDensity) -> Pieces:
     if size > _MOST_NOISE:
         raise Unprovable(f"a network with more than {_MOST_NOISE} inputs can only be sampled")
     steps = 2 ** (_NOISE_BITS // size)
-    edges = ndtri(np.arange(steps + 1) / steps)
+    edges = arithmetic.special("ndtri", np.arange(steps + 1) / steps)
     places = np.indices((steps,) * size).reshape(size, -1)
     noise = arithmetic.widened(edges[places], edges[places + 1], _QUANTILE_ERROR)
     graph = Graph()

@@ -6,11 +6,11 @@ domain survive. An interval whose ends are NaN is unknown: it stands for any num
 """
 
 import functools
+import importlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
-from scipy import special
 
 EPSILON = 2.0**-52
 _TINY = float(np.finfo(np.float64).tiny)
@@ -231,6 +231,11 @@ def power(x: Interval, y: Interval) -> Interval:
     return unless(~(x.low >= 0) | np.isnan(y.low), _over_corners(at, x, y))
 
 
+def special(name: str, x: np.ndarray) -> np.ndarray:
+    """One of SciPy's special functions. Few payoffs need them, and the import is slow."""
+    return getattr(importlib.import_module("scipy.special"), name)(x)
+
+
 _cosh_of_size = _Monotone(np.cosh, 1.0)
 
 ELEMENTARY: dict[str, Callable[[Interval], Interval]] = {
@@ -241,9 +246,9 @@ ELEMENTARY: dict[str, Callable[[Interval], Interval]] = {
     "log1p": _Monotone(np.log1p),
     "sqrt": _square_root,
     "cbrt": _Monotone(np.cbrt),
-    "logistic": _Monotone(special.expit, 0.0, 1.0, underflows=True),
-    "erf": _Monotone(special.erf, -1.0, 1.0),
-    "erfc": _Monotone(special.erfc, 0.0, 2.0, falls=True, underflows=True),
+    "logistic": _Monotone(lambda x: 1 / (1 + np.exp(-x)), 0.0, 1.0, underflows=True),
+    "erf": _Monotone(functools.partial(special, "erf"), -1.0, 1.0),
+    "erfc": _Monotone(functools.partial(special, "erfc"), 0.0, 2.0, falls=True, underflows=True),
     "sin": _wave(np.sin, np.pi / 2),
     "cos": _wave(np.cos, 0.0),
     "asin": _Monotone(np.arcsin),

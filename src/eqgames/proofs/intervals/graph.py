@@ -4,7 +4,7 @@ Truth values are 0 and 1. An order is -1, 0 or 1: the sign of a difference.
 """
 
 import math
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable
 from typing import Any, NamedTuple, SupportsFloat, cast
 
 import numpy as np
@@ -18,6 +18,8 @@ _LEAST_X_LOG_X = -0.36787944117145  # Just below -1/e.
 _ARGMIN_LOW, _ARGMIN_HIGH = 0.36787944, 0.36787945  # Either side of 1/e, where that is attained.
 
 MOST_NODES = 300_000  # Each is a Python object, and some NumPy calls in every pass.
+NODE_COST, STEP_COST, COMPILE_COST = 6, 30, 20_000
+"""On a `Meter`: to add a node, to bound one on a few boxes, and to run a new operation in JAX."""
 COMMUTATIVE = frozenset({"add", "mul", "max", "min"})
 _NEVER_ROUNDING = frozenset({"neg", "abs", "max", "min"})
 
@@ -159,6 +161,26 @@ class Unprovable(Exception):
     """No bound can be proven. The message is a clause that says why."""
 
 
+class Meter:
+    """The work that a proof may still do. It is counted, not timed, so a proof is repeatable.
+
+    The unit is about a microsecond of one core.
+    """
+
+    def __init__(self, left: int | float = math.inf) -> None:
+        self.left, self._paid = left, set()
+
+    def spend(self, work: int | float, once_for: Hashable = None) -> None:
+        """Pay for work before it is done, or raise `Unprovable`."""
+        if once_for in self._paid:
+            return
+        if work > self.left:
+            raise Unprovable("the payoff takes more work than is allowed")
+        self.left -= work
+        if once_for is not None:
+            self._paid.add(once_for)
+
+
 class Node(NamedTuple):
     """One of `OPERATIONS`, or a leaf: a "constant", an "input", an "assumed" or a "no_rule"."""
 
@@ -170,7 +192,8 @@ class Node(NamedTuple):
 class Graph:
     """Nodes by number. A node's operands have lower numbers than it has."""
 
-    def __init__(self) -> None:
+    def __init__(self, meter: Meter | None = None) -> None:
+        self.meter = meter or Meter()
         self.nodes: list[Node] = []
         self._numbers: dict[Node, int] = {}
 
@@ -200,6 +223,7 @@ class Graph:
         if operation in COMMUTATIVE:
             operands = tuple(sorted(operands))
         node = Node(operation, operands, settings)
+        self.meter.spend(NODE_COST)
         if node not in self._numbers and (simpler := self._simplified(node)) is not None:
             self._numbers[node] = simpler
         return self._number(node)
@@ -212,6 +236,7 @@ class Graph:
             if number not in found and number not in known:
                 found.add(number)
                 waiting += self.nodes[number].operands
+        self.meter.spend(len(found))
         return sorted(found)
 
     def _number(self, node: Node) -> int:
@@ -226,6 +251,7 @@ class Graph:
         operation, operands, settings = node
         values = [self.value(operand) for operand in operands]
         if None not in values:
+            self.meter.spend(STEP_COST)
             constants = map(point, cast(list[float], values))
             with np.errstate(all="ignore"):
                 low, high = OPERATIONS[operation](*constants, *settings)

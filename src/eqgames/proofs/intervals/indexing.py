@@ -91,7 +91,9 @@ def _scatter(
     scalars: Scalars, equation: Equation, call: _Call, x: Nodes, indices: Nodes, new: Nodes
 ) -> Nodes | None:
     update = equation.params["update_jaxpr"]
-    if equation.params["update_consts"]:
+    if equation.params["update_consts"] or (
+        update is None and equation.primitive.name != "scatter"
+    ):
         return None
     numbers = equation.params["dimension_numbers"]
     mode = _Mode.CLIP if equation.params["mode"] == _Mode.CLIP else _Mode.FILL_OR_DROP

@@ -11,10 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from eqgames.proofs.intervals.arithmetic import Interval, intersection, joined, point, where
-from eqgames.proofs.intervals.graph import ANY_SIGN, DECISIONS, OPERATIONS, Graph, Unprovable
+from eqgames.proofs.intervals.graph import (
+    ANY_SIGN,
+    DECISIONS,
+    OPERATIONS,
+    STEP_COST,
+    Graph,
+    Unprovable,
+)
+from eqgames.proofs.intervals.tails import Growth, growth
 
 _BOXES_AT_ONCE, _MOST_CASES_AT_ONCE, _NUMBERS_AT_ONCE = 8192, 2**17, 2**25  # To bound memory.
 _OVERHEAD = 512  # A pass costs about as much as this many boxes, however few it has.
+_EXTRA_STEPS = 12  # What is done around a pass costs about as much as this many more steps.
 _DEPTH, _DEPTH_IF_UNBOUNDED = 3, 8  # Of nested case splits, whose cost is exponential. Empirical.
 _MOST_CASES = 3  # The outcomes of a comparison: less, equal, greater.
 _LARGEST_OUTCOME = 2**50  # Safely within the integers that float64 counts exactly.
@@ -52,7 +61,7 @@ class Program:
     """A function of `inputs` numbers. Boxes have a row for each input and a column for each box."""
 
     def __init__(self, graph: Graph, output: int, inputs: int) -> None:
-        self._nodes, self._output = graph.nodes, output
+        self._nodes, self._meter, self._output = graph.nodes, graph.meter, output
         self._steps = graph.ancestors([output])
         nodes = [graph.nodes[number] for number in self._steps]
         if refused := [node for node in nodes if node.operation == "no_rule"]:
@@ -88,6 +97,28 @@ class Program:
             gradients.append(result.outputs.at(slice(1, None)))
         return Enclosure(joined(values), joined(gradients, -1), np.concatenate(continuous))
 
+    def beyond(self, boxes: Interval, grows: np.ndarray) -> Interval:
+        """Bounds on each box, with the inputs that `grows` marks scaled by any number from 1 up."""
+        self._pay(boxes, 2 * len(self._steps))
+        values: dict[int, Growth] = {}
+        for number in self._steps:
+            node = self._nodes[number]
+            if node.operation == "input":
+                values[number] = Growth(int(grows[node.settings[0]]), boxes.at(node.settings[0]))
+            else:
+                values[number] = growth(node, [values[x] for x in node.operands])
+        ends = values[self._output].at_power(0)
+        return Interval(*(np.broadcast_to(end, boxes.low.shape[1]) for end in ends))
+
+    def affordable(self) -> float:
+        """About the `work` that the meter still allows."""
+        return self._meter.left / STEP_COST * _OVERHEAD / (self.size + _EXTRA_STEPS)
+
+    def _pay(self, boxes: Interval, steps: int) -> None:
+        count = boxes.low.shape[1] + _OVERHEAD
+        self._meter.spend(STEP_COST * (steps + _EXTRA_STEPS) * count / _OVERHEAD)
+        self.work += count * steps / self.size
+
     def _chunks(self, boxes: Interval) -> Iterator[Interval]:
         length = min(_BOXES_AT_ONCE, _NUMBERS_AT_ONCE // self.size)
         for start in range(0, boxes.low.shape[1], length):
@@ -117,7 +148,7 @@ class Program:
         nodes, count = self._nodes, boxes.low.shape[1]
         steps = self._all_steps if with_gradient else self._steps
         outputs = [self._output, *(self._gradient if with_gradient else [])]
-        self.work += (count + _OVERHEAD) * len(steps) / self.size
+        self._pay(boxes, len(steps))
         last_use = {operand: number for number in steps for operand in nodes[number].operands}
         values: dict[int, Interval] = {}
         causes: dict[int, np.ndarray | None] = {}

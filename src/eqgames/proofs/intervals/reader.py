@@ -9,11 +9,14 @@ from eqgames.compile import equations
 from eqgames.compile.equations import Equation, Traced, Value, avals_of
 from eqgames.compile.facts import uses_float32
 from eqgames.proofs.intervals.arrays import MOVES, Nodes, across_entries, each, elementwise
-from eqgames.proofs.intervals.graph import MOST_NODES, Graph, Unprovable
+from eqgames.proofs.intervals.graph import COMPILE_COST, MOST_NODES, STEP_COST, Graph, Unprovable
 from eqgames.proofs.intervals.indexing import indexing
 from eqgames.proofs.intervals.scalars import Scalars
 
 _MOST_TURNS = 10_000  # Of a loop, which is unrolled in Python.
+_FLOATS = np.float32, np.float64
+_IN_NUMPY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative}
+"""It rounds these as JAX does, and compiles nothing."""
 
 
 class _Symbolic(NamedTuple):
@@ -30,7 +33,7 @@ def read(closed: Traced, graph: Graph, inputs: list[Nodes]) -> list[Nodes]:
 
 def _is_modelled(dtype: object) -> bool:
     whole = isinstance(dtype, np.dtype) and dtype.kind in "iu"
-    return whole or dtype in (np.bool_, np.float32, np.float64)
+    return whole or dtype in (np.bool_, *_FLOATS)
 
 
 class _Reader:
@@ -66,6 +69,7 @@ class _Reader:
         if not equation.outvars:
             return []
         name = equation.primitive.name
+        self.graph.meter.spend(STEP_COST)
         if "callback" in name:
             return self._refused(equation, "calls code outside JAX, such as a simulator")
         if (body := equations.callee_of(equation)) is not None:
@@ -74,7 +78,29 @@ class _Reader:
             return getattr(self, f"_{name}")(equation, operands)
         if any(isinstance(operand, _Symbolic) for operand in operands):
             return self._symbolic(equation, operands)
-        return equations.evaluated(equation, operands)
+        return self._constant(equation, operands)
+
+    def _constant(self, equation: Equation, operands: list[Value]) -> list[Value]:
+        name, (given, shapes) = equation.primitive.name, avals_of(equation)
+        self.graph.meter.spend(sum(shape.size for shape in shapes) / 100)
+        rule = MOVES.get(name) or _IN_NUMPY.get(name)
+        if name == "convert_element_type" and shapes[0].dtype in (given[0].dtype, *_FLOATS):
+            rule = MOVES["copy"]
+        if rule is None or not all(_is_modelled(x.dtype) for x in (*given, *shapes)):
+            self._pay_to_compile(equation)
+            return equations.evaluated(equation, operands)
+        arrays = [np.asarray(x, shape.dtype) for x, shape in zip(operands, given, strict=True)]
+        results = rule(
+            *arrays, **(equation.params if name in MOVES else {"dtype": shapes[0].dtype})
+        )
+        results = results if equation.primitive.multiple_results else [results]
+        return [np.asarray(x, shape.dtype) for x, shape in zip(results, shapes, strict=True)]
+
+    def _pay_to_compile(self, equation: Equation) -> None:
+        name, (given, shapes) = equation.primitive.name, avals_of(equation)
+        programs = 6 if name.startswith("scatter") else 1  # Its rule differentiates another.
+        self.graph.meter.spend(STEP_COST * programs**2)
+        self.graph.meter.spend(COMPILE_COST * programs, (name, *given, *shapes))
 
     def _symbolic(self, equation: Equation, operands: list[Value]) -> list[Value]:
         name, (given, shapes) = equation.primitive.name, avals_of(equation)
@@ -88,12 +114,15 @@ class _Reader:
             pairs = zip(operands, given, strict=True)
             blanks = [x.nodes.astype(v.dtype) if isinstance(x, _Symbolic) else x for x, v in pairs]
             return self._results(equation, blanks)
+        self.graph.meter.spend(sum(shape.size for shape in (*given, *shapes)) / 2)
         nodes = list(map(self.nodes, operands))
         if name in MOVES:
             results = MOVES[name](*nodes, **equation.params)
         elif function := elementwise(self.scalars, equation):
             results = each(function, *nodes)
         elif (results := across_entries(self.scalars, equation, nodes)) is None:
+            if name in ("gather", "pad") or name.startswith("scatter"):
+                self._pay_to_compile(equation)
             results = indexing(self.scalars, equation, nodes, self._on_numbers)
         if results is None:
             return self._refused(equation, f"uses `{name}` in a way that has no interval rule")
