@@ -1,3 +1,4 @@
+from .analysis.certify import certify as certify
 from .analysis.flow_comparison import (
     FlowComparison as FlowComparison,
     compare_with_flow as compare_with_flow,
@@ -83,6 +84,7 @@ from .formats.openspiel import (
     from_openspiel as from_openspiel,
     to_openspiel_policy as to_openspiel_policy,
 )
+from .interfaces.certificate import Certificate as Certificate
 from .interfaces.distributions import (
     AbstractContinuousStrategy as AbstractContinuousStrategy,
     AbstractFiniteStrategy as AbstractFiniteStrategy,
@@ -163,7 +165,6 @@ from .kinds.general.estimator import AscentEstimator as AscentEstimator
 from .kinds.general.function import Game as Game, simulator as simulator
 from .kinds.general.smoothed import Smoothed as Smoothed
 from .numerics.implicit import Conditions as Conditions
-from .proofs.certify import Certificate as Certificate, certify as certify
 from .responders.adaptive import AdaptiveEnsembleResponder as AdaptiveEnsembleResponder
 from .responders.base import (
     AbstractResponder as AbstractResponder,

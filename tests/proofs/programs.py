@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqgames.proofs.intervals.arithmetic import Interval, point
-from eqgames.proofs.intervals.graph import Graph
-from eqgames.proofs.intervals.program import Program
-from eqgames.proofs.intervals.reader import read
+from eqgames.numerics.intervals.arithmetic import Interval, point
+from eqgames.numerics.intervals.graph import Graph
+from eqgames.numerics.intervals.program import Program
+from eqgames.numerics.intervals.reader import read
 
 INPUTS, BOXES, SAMPLES = 3, 96, 8
 

@@ -21,7 +21,7 @@ from eqgames.cli.report import (
     proof_lines,
     refutes,
 )
-from eqgames.proofs.certify import quick_proof
+from eqgames.kinds.continuous import quick_proof
 
 LINE, SQUARE = Box(0, 1), Box([0, 0], [1, 1])
 SPOT = np.array([0.7312, 0.2177])
@@ -383,7 +383,7 @@ def test_a_quick_proof_holds_wherever_its_work_ends(monkeypatch):
     regrets = np.moveaxis((outputs - (0.9 - outputs[::-1]) / 2) ** 2, 0, -1)
     closed = []
     for work in 5_000, 12_000, 30_000, 300_000:
-        monkeypatch.setattr("eqgames.proofs.regret._QUICK_WORK", work)
+        monkeypatch.setattr("eqgames.kinds.continuous.proofs.regret._QUICK_WORK", work)
         gap = quick_proof(game, profile, np.full((2, 3, 2), 1e-7))
         assert (gap.regrets - 1e-12 <= regrets).all()
         assert (regrets <= gap.upper_bounds + 1e-12).all()
@@ -436,7 +436,7 @@ def alone(payoff, space=LINE, kind=eqg.ContinuousGame, strategy="point"):
 )
 def test_what_cannot_be_proven_is_named(game, reason, monkeypatch):
     estimate = eqg.Gap(jnp.array([0.25]))  # The real search would take seconds to compile.
-    monkeypatch.setattr("eqgames.proofs.certify.measure_gap", lambda *_: estimate)
+    monkeypatch.setattr("eqgames.analysis.certify.measure_gap", lambda *_: estimate)
     gap = eqg.certify(game, game.init(jr.key(0)))
     assert (gap.regrets, gap.upper_bounds) == (0.25, np.inf)
     assert reason in gap.reason

@@ -10,9 +10,9 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from eqgames.proofs.intervals import arithmetic
-from eqgames.proofs.intervals.arithmetic import Interval, point
-from eqgames.proofs.intervals.graph import Unprovable
+from eqgames.numerics.intervals import arithmetic
+from eqgames.numerics.intervals.arithmetic import Interval, point
+from eqgames.numerics.intervals.graph import Unprovable
 from tests.proofs.programs import assert_encloses, program_of
 
 EXACTLY_ROUNDED = [

@@ -16,17 +16,18 @@ from eqgames.core.display import Block
 from eqgames.core.result import Result
 from eqgames.core.trees import trained
 from eqgames.core.types import Number, Profile, Scalar, Tree
+from eqgames.interfaces.certificate import Certificate, bounds_in_words
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import Gap, best_index
 from eqgames.interfaces.solution import Solution, equilibrium_groups
 from eqgames.interfaces.strategy import samples_of
 from eqgames.interfaces.summary import best_trial_blocks, run_block, verdict_blocks
 from eqgames.kinds.bayesian.policies import DECILES, NetworkPolicy, TablePolicy, signals_and_deciles
+from eqgames.kinds.continuous.proofs.certificates import proof
 from eqgames.kinds.continuous.strategies import Cells, atoms_of
 from eqgames.kinds.finite.game import AbstractFiniteGame
 from eqgames.kinds.finite.sequential import Sequential
-from eqgames.proofs.certify import Certificate, in_words, proof
-from eqgames.proofs.intervals.graph import Unprovable
+from eqgames.numerics.intervals.graph import Unprovable
 
 _GOING_ON = "Try more `--steps`, or `--trials`; `--tol` says how near is near enough."
 
@@ -55,7 +56,7 @@ def proof_lines(certificate: Certificate | None) -> list[str]:
         return []
     if certificate.reason is not None:
         return [f"No upper bound is proven, because {certificate.reason}."]
-    return [f"The exploitability is {in_words(certificate)}."]
+    return [f"The exploitability is {bounds_in_words(certificate)}."]
 
 
 def proof_as_data(certificate: Certificate | None) -> dict[str, object] | None:

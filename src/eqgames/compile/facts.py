@@ -169,6 +169,15 @@ def _is_real(variable: Atom) -> bool:
     return jnp.issubdtype(aval_of(variable).dtype, jnp.floating)
 
 
+def has_derivative(derivative: Callable[..., Tree], *arguments: Tree) -> bool:
+    """False if JAX refuses to trace a function that takes derivatives."""
+    try:
+        eqx.filter_eval_shape(derivative, *arguments)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
+
+
 def cached_trace(jitted: Callable[..., Tree], *arguments: Tree) -> Jaxpr:
     """The program of a filter-jitted function, which JAX traces only once."""
     return bodies_of(eqx.filter_make_jaxpr(jitted)(*arguments)[0].jaxpr.eqns[-1])[0]

@@ -144,16 +144,16 @@ def in_words(gap: Gap) -> str:
     if gap.exact:
         return f"{text} (exact)"
     if np.isfinite(bounds := np.asarray(gap.upper_bounds, float).sum(axis=-1)).all():
-        return f"{text} (proven to be at most {rounded_up(bounds.max())})"
+        return f"{text} (proven to be at most {digits(bounds.max())})"
     if not np.all(gap.informative):
         return f"{text} (an estimate from a search that found no gradient: it shows nothing)"
     error = np.linalg.norm(np.asarray(gap.standard_errors), axis=-1).mean()
     return f"{text} (a lower-bound estimate, standard error {error:.1g})"
 
 
-def rounded_up(bound: float) -> str:
-    """Three digits of an upper bound, which still hold."""
-    return f"{float(decimal.Context(3, decimal.ROUND_CEILING).create_decimal(bound)):.3g}"
+def digits(bound: float, rounding: str = decimal.ROUND_CEILING) -> str:
+    """Three digits of a bound, rounded so that it still holds."""
+    return f"{float(decimal.Context(3, rounding).create_decimal(float(bound))):.3g}"
 
 
 def changed(gap: Gap, **fields: ArrayLike) -> Gap:

@@ -12,7 +12,7 @@ from eqgames.core.result import Result, is_failure
 from eqgames.core.trees import take
 from eqgames.core.types import Profile, Shaped, Tree
 from eqgames.interfaces.game import AbstractGame
-from eqgames.interfaces.gap import Gap, best_index, changed, in_words, rounded_up
+from eqgames.interfaces.gap import Gap, best_index, changed, digits, in_words
 from eqgames.interfaces.kind import default_for, entry_for
 from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.strategy import strategy_rows
@@ -147,7 +147,7 @@ def verdict_blocks(
     if not gap.exact:
         measured = f"estimated exploitability {value} (a lower bound, up to noise and rounding)"
     if is_proven := not gap.exact and bool(np.isfinite(bound)):
-        measured = f"exploitability {value}, proven to be at most {rounded_up(bound)}"
+        measured = f"exploitability {value}, proven to be at most {digits(bound)}"
     if not np.ravel(gap.informative)[index]:
         verdict = "No equilibrium was reached: the search for better responses found no gradient."
     elif refuted and codes[index] == Result.CONVERGED:

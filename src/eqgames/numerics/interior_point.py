@@ -62,6 +62,8 @@ class Problem(NamedTuple):
     high: Array
     blocks: np.ndarray
     """A row of coordinates for each maximiser, padded with one past the last."""
+    size: Number = 0.0
+    """Of the problem's numbers, where it is part of a larger one."""
 
 
 class Outcome(NamedTuple):
@@ -119,9 +121,11 @@ class _State(NamedTuple):
     stalls: Array
 
 
-def lengths(x: Array, low: Array | np.ndarray, high: Array | np.ndarray) -> Array:
+def lengths(
+    x: Array, low: Array | np.ndarray, high: Array | np.ndarray, size: Number = 0.0
+) -> Array:
     """The scale of each coordinate: its size; near 0, the least of 1, its width and any size."""
-    least = jnp.clip(jnp.abs(x).max(axis=-1, keepdims=True), _SHORTEST, 1)
+    least = jnp.maximum(jnp.clip(jnp.abs(x).max(), _SHORTEST, 1), size)
     return jnp.maximum(jnp.abs(x), jnp.where(high > low, jnp.minimum(high - low, least), least))
 
 
@@ -136,7 +140,7 @@ def interior_point(
     """Iterate until the error is within `target` or stalls; if `restoring`, seek feasibility."""
     method, dtype = _Method(problem, jnp.asarray(restoring, start.dtype)), start.dtype
     low, high = problem.low, problem.high
-    push = _BOUND_PUSH * jnp.minimum(high - low, lengths(start, low, high))
+    push = _BOUND_PUSH * jnp.minimum(high - low, lengths(start, low, high, problem.size))
     x, rows = jnp.clip(start, low + push, high - push), jnp.zeros(len(method.has_slack), dtype)
     one, never = jnp.ones((), dtype), jnp.full((), jnp.inf, dtype)
     nothing = Outcome(x, rows[: len(problem.is_equality)], never)
@@ -171,7 +175,7 @@ class _Method:
         """Try the pending step. Accept it and find the next direction, or else backtrack."""
         is_first, point = state.step_size == 0, self._trial_point(state)
         local = self._linearise(point)
-        x_scale = lengths(point.x, self.problem.low, self.problem.high)
+        x_scale = lengths(point.x, self.problem.low, self.problem.high, self.problem.size)
         scales = self._scales(local, x_scale)
         point = select(is_first, self._centred(point.x, local, scales), point)
         r_d = self.is_free * (local.transpose_times(point.multipliers) - local.gradient)
@@ -244,6 +248,13 @@ class _Method:
         gradient = payoff / x_scale
         return _Scales(payoff, gradient, _positive(rows, _positive(jnp.abs(local.values), 1)))
 
+    def _largest(self, sizes: Array) -> Array:
+        """For each coordinate, the largest size in its block, as payoffs differ in their units."""
+        blocks = self.problem.blocks
+        counts = (blocks < len(sizes)).sum(axis=1)
+        each = jnp.pad(sizes, (0, 1))[blocks].max(axis=1)[np.repeat(np.arange(len(blocks)), counts)]
+        return _positive(each, _positive(sizes.max(), 1))
+
     def _centred(self, x: Array, local: _Linearisation, scales: _Scales) -> _Point:
         ample = jnp.maximum(jnp.abs(local.values), scales.rows)
         slacks = jnp.where(self.is_general, ample, -local.values)
@@ -259,7 +270,7 @@ class _Method:
         general, low, high = local.split(jnp.abs(point.multipliers))
         forces = general[:, None] * jnp.abs(local.jacobian)
         terms = jnp.abs(local.gradient) + jnp.abs(local.hessian) @ x_scale
-        terms += self.eps**0.5 * scales.gradient  # So that it is never 0.
+        terms += self.eps**0.5 * self._largest(terms * x_scale) / x_scale  # So that it is never 0.
         duals = jnp.concatenate([(forces / terms[None]).max(axis=1), low / terms, high / terms])
         margins /= scales.rows
         natural = jnp.where(self.is_equality, margins, jnp.minimum(margins, duals))
@@ -287,22 +298,27 @@ class _Method:
         slacks, multipliers = at.slacks, _positive(at.multipliers, 1)
         jacobian = local.jacobian * x_scale[None]
         hessian = x_scale[:, None] * local.hessian * x_scale[None]
-        norm = jnp.maximum(jnp.abs(hessian).max(), jnp.abs(local.gradient * x_scale).max())
-        norm = _positive(norm + self.restoring * self.eps**0.25, 1)
+        norms = jnp.maximum(jnp.abs(hessian).max(axis=1), jnp.abs(local.gradient * x_scale))
+        norms = self._largest(norms + self.restoring * self.eps**0.25)
         row_squares = jnp.pad((jacobian**2).sum(axis=1), (0, 2 * len(x_scale)))
         row_squares = _positive(row_squares, _positive(local.values**2, 1))  # If a row of J is 0.
-        delta_c = rho + self.is_general * self.eps**0.5 * row_squares / norm
+        delta_c = rho + self.is_general * self.eps**0.5 * row_squares / norms.max()
         is_row = self.has_slack | self.is_equality
         weights = is_row / _positive(self.has_slack * slacks / multipliers + delta_c, 1)
         q = r_p + self.has_slack * (mu / multipliers - slacks)
 
         general, low, high = local.split(weights)
-        diagonal = jnp.where(self.is_free, (low + high) * x_scale**2, norm)
+        diagonal = jnp.where(self.is_free, (low + high) * x_scale**2, norms)
         condensed = hessian + (jacobian.T * general[None]) @ jacobian + jnp.diag(diagonal)
-        shift = self._convexification(condensed, self.eps**0.4 * norm)
-        condensed += jnp.diag(shift + self.eps**0.75 * norm)  # δ_x
+        shift = self._convexification(condensed, self.eps**0.4 * norms)
+        condensed += jnp.diag(shift + self.eps**0.75 * norms)  # δ_x
         rhs = -x_scale * (local.dual_residual + local.transpose_times(weights * q)) * self.is_free
-        step = rhs / condensed[0] if len(rhs) == 1 else jnp.linalg.solve(condensed, rhs)
+        rows = jnp.abs(condensed).max(axis=1)  # Equilibrated, for the pivots.
+        step = (
+            rhs / condensed[0]
+            if len(rhs) == 1
+            else jnp.linalg.solve(condensed / rows[:, None], rhs / rows)
+        )
 
         d_values = local.jacobian_times(dx := x_scale * step)
         d_multipliers = weights * (d_values + q)
@@ -320,7 +336,7 @@ class _Method:
             least = jnp.diag(matrix)
         else:
             # An active bound would drown the other eigenvalues in its rounding.
-            capped = jnp.pad(jnp.minimum(matrix, noise / self.eps), (0, 1))
+            capped = jnp.pad(jnp.minimum(matrix, noise[:, None] / self.eps), (0, 1))
             own = capped[blocks[:, :, None], blocks[:, None]]
             least = jnp.linalg.eigvalsh(jax.lax.stop_gradient(own))[:, 0]
             least = jnp.repeat(least, (blocks < size).sum(axis=1), total_repeat_length=size)

@@ -141,7 +141,7 @@ def solve(
         solution = first
         if solver is None:
             go_on = None if steps is not None else lambda profile: call.run(profile, None)[0]
-            solution = with_proof(first, now, go_on)
+            solution = with_proof(first, game, go_on)
         if prepared and prepared.file and solution is not first:
             prepared.file.write(solution, prepared.job.schedule.steps)
     return remembering(solution, now)

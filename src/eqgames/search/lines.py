@@ -8,13 +8,15 @@ the highest peaks, down to rounding, so a kink or a discontinuity costs nothing.
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from eqgames.core.types import PerPlayer, Vector
-from eqgames.search.climber import Blocks
+from eqgames.core.types import PerPlayer, Profile, Vector
+from eqgames.interfaces.strategy import project, tangent
+from eqgames.search.climber import Blocks, Layout, flatten
 
 Rows: TypeAlias = Float[Array, "_ size"]
 
@@ -32,6 +34,9 @@ class Terrain(NamedTuple):
 
     values: Callable[[Vector], PerPlayer]
     project: Callable[[Vector], Vector]
+    tangent: Callable[[Vector, Vector], Vector]
+    units: Callable[[Vector], Vector]
+    """The length of a large move from an action, in each coordinate."""
     blocks: Blocks
     low: Vector
     high: Vector
@@ -122,3 +127,26 @@ def sweep(terrain: Terrain, x: Vector) -> tuple[Vector, PerPlayer]:
         lambda x, line: along(terrain, x, line), x, lines_of(terrain.blocks.sizes)
     )
     return x, values[-1]
+
+
+def terrain_of_parameters(
+    values: Callable[[Vector], PerPlayer], like: Profile, draws: Rows
+) -> Terrain:
+    """Values over the trained numbers of any strategies, of which `draws` are typical."""
+    layout = Layout(like)
+
+    def strategies(x: Vector) -> Profile:
+        return eqx.combine(layout.unflatten(x), like)
+
+    def units(x: Vector) -> Vector:
+        return jnp.where((sizes := layout.largest(x)) > 0, sizes, 1)
+
+    return Terrain(
+        values,
+        lambda x: flatten(project(strategies(x))),
+        lambda x, move: flatten(tangent(strategies(x), strategies(move))),
+        units,
+        layout,
+        draws.min(axis=0),
+        draws.max(axis=0),
+    )

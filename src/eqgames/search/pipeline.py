@@ -1,26 +1,38 @@
 """The one search for a better reply: screen candidates, sweep along lines, and climb.
 
-All players search at once. A kind of game offers candidates and a way to climb, and scores what is
-found. The counts are empirical: more find narrower peaks, and each costs an expectation.
+All players search at once. A kind of game offers candidates, may climb in a way of its own, and
+scores what is found. The counts are empirical: more find narrower peaks, at an expectation each.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from eqgames.core.types import PerPlayer, Vector
+from eqgames.search.climber import Climber
 from eqgames.search.lines import ABSOLUTE, Rows, Terrain, beats, sweep
 
 Heights: TypeAlias = Float[Array, "_ players"]
-Climb: TypeAlias = Callable[[Rows], tuple[Rows, Heights]]
-"""From starts to the local maxima above them, and each player's value there."""
 
-_RUNGS = 256  # Of each ladder in random directions.
-_NEARBY = np.geomspace(1e-6, 1e3, _RUNGS)  # In sizes of the action: from a tie to far past it.
+
+_CLOSE = np.geomspace(1e-6, 0.3, 128)  # Distances in sizes of the action, from that of a tie.
+_SHELLS = np.outer(np.geomspace(0.5, 1e3, 12), np.ones(32))  # Each row's best starts a climb.
+_FROM_ZERO = np.geomspace(ABSOLUTE[1], ABSOLUTE[-1], 128)
+_FARTHEST = 2.0**20  # In sizes. Beyond it, the rounding of any indifference would be a large gain.
 _BEST_OF = 4  # A scattered start is the best of this many candidates.
+_FIRST_STEP, _PROBE_EVERY = 0.02, 3  # In sizes of the action; in steps of a climb.
+
+
+class Starts(NamedTuple):
+    """How many actions to climb from, beside the sweep's end and the best at each distance."""
+
+    centres: int = 0
+    scattered: int = 0
+    best: int = 0
 
 
 def cycled(rows: Array, length: int) -> Array:
@@ -29,48 +41,81 @@ def cycled(rows: Array, length: int) -> Array:
 
 
 def candidates(terrain: Terrain, centres: Rows, offered: Rows) -> Rows:
-    """The `centres`, what is `offered`, and ladders in every direction from those and from zero."""
-    noise = np.random.default_rng(0).normal(size=(2, _RUNGS, centres.shape[1]))
-    around = cycled(centres, _RUNGS)
-    sizes = jax.vmap(terrain.blocks.largest)(around)
-    moves = (_NEARBY[:, None] * noise[0]).astype(around.dtype)
-    lengths = np.geomspace(ABSOLUTE[1], ABSOLUTE[-1], _RUNGS)[:, None]
-    moves_from_zero = lengths * (noise[1] if terrain.is_signed else abs(noise[1]))
-    origin = terrain.project(jnp.zeros_like(centres[0]))
-    far = origin[None] + moves_from_zero.astype(around.dtype)
-    # Far out on an open side, the rounding of any indifference would be a large gain.
-    reach = 2.0**20 * jnp.maximum(terrain.high - terrain.low, sizes[0])[None]
-    ladders = around + moves * jnp.where(sizes > 0, sizes, 1), jnp.clip(far, -reach, reach)
-    return jax.vmap(terrain.project)(jnp.concatenate([centres, offered, *ladders]))
+    """The `centres`, what is `offered`, and ladders in every direction from zero and from those."""
+    generator, dtype = np.random.default_rng(0), centres.dtype
+    lengths = np.append(_CLOSE, _SHELLS)[:, None]
+    around = cycled(centres, len(lengths))
+    parts = np.split(generator.normal(size=around.shape), terrain.blocks.starts[1:], axis=1)
+    directions = np.hstack([part / np.linalg.norm(part, axis=1, keepdims=True) for part in parts])
+    moves = (lengths * directions).astype(dtype)
+    outward = _FROM_ZERO[:, None] * generator.normal(size=(len(_FROM_ZERO), centres.shape[1]))
+    outward = (outward if terrain.is_signed else abs(outward)).astype(dtype)
+    reach = _FARTHEST * jnp.maximum(terrain.high - terrain.low, jnp.abs(centres[0]))[None]
+    far = terrain.project(jnp.zeros_like(centres[0]))[None] + jnp.clip(outward, -reach, reach)
+    near = around + moves * jax.vmap(terrain.units)(around)
+    return jax.vmap(terrain.project)(jnp.concatenate([centres, offered, far, near]))
 
 
-def search(
-    terrain: Terrain,
-    centres: Rows,
-    offered: Rows,
-    climb: Climb | None = None,
-    *,
-    starts: tuple[int, int, int] = (1, 0, 0),
-    spares: int = 0,
+def explore(
+    terrain: Terrain, centres: Rows, offered: Rows, starts: Starts | None = None
 ) -> tuple[Rows, Heights]:
-    """Some good actions for each player, and their values.
+    """Where a sweep from the best candidate ends, then any `starts`; and each player's values.
 
-    The first of the `centres` is in play. The climbs start from where the sweep ends; and from as
-    many of the first centres, of the best candidates, and of the first on offer as `starts` says.
-    The best `spares` of the candidates are returned too.
+    The first of the `centres` is in play. The best candidates come last, in falling order.
     """
     tried = candidates(terrain, centres, offered)
     scores = terrain._replace(project=lambda x: x).scores(tried)
     leaders = scores.argmax(axis=0) * beats(scores.max(axis=0), scores[0])
-    rows, heights = (x[None] for x in sweep(terrain, terrain.chosen(tried, leaders[None])[0]))
-    if climb is None:
-        return rows, heights
-    own, best, scattered = starts
-    highest, ranks = (x.T for x in jax.lax.top_k(scores.T, max(best, spares)))
+    end, height = sweep(terrain, terrain.chosen(tried, leaders[None])[0])
+    if starts is None:
+        return end[None], height[None]
+
+    def best_of(first: int, groups: int, each: int) -> Array:
+        firsts = first + each * np.arange(groups)[:, None]
+        return firsts + scores[firsts + np.arange(each)[None]].argmax(axis=1)
+
     # The best tend to share one hill, so others join them.
-    firsts = len(centres) + _BEST_OF * np.arange(scattered)[:, None]
-    groups = scores[firsts + np.arange(_BEST_OF)[None]]
-    others = terrain.chosen(tried, jnp.concatenate([ranks[:best], firsts + groups.argmax(axis=1)]))
-    ends, tops = climb(jnp.concatenate([rows, tried[:own], others]))
-    rows = jnp.concatenate([rows, ends, terrain.chosen(tried, ranks[:spares])])
-    return rows, jnp.concatenate([heights, tops, highest[:spares]])
+    choices = jnp.concatenate(
+        [
+            np.tile(np.arange(starts.centres)[:, None], (1, len(height))),
+            best_of(len(tried) - _SHELLS.size, *_SHELLS.shape),
+            best_of(len(centres), starts.scattered, _BEST_OF),
+            jax.lax.top_k(scores.T, starts.best)[1].T,
+        ]
+    )
+    rows = jnp.concatenate([end[None], terrain.chosen(tried, choices)])
+    return rows, jnp.concatenate([height[None], jnp.take_along_axis(scores, choices, axis=0)])
+
+
+def climb(terrain: Terrain, starts: Rows, steps: int, has_gradient: bool) -> tuple[Rows, Heights]:
+    """Where L-BFGS and random probes lead from each start, and each player's value there."""
+    blocks = terrain.blocks
+
+    def step(climber: Climber, inputs: tuple[Array, Vector]) -> tuple[Climber, None]:
+        probing, noise = inputs
+        tried = terrain.project(jnp.where(probing, climber.probe(noise), climber.uphill(blocks)))
+        values, gradient = with_gradient(terrain.values, tried, has_gradient)
+        gradient = terrain.tangent(tried, gradient)
+        return climber.after(blocks, tried, blocks.spread(values), gradient, probing), None
+
+    def from_one(start: Vector, noise: Array) -> tuple[Vector, PerPlayer]:
+        probes = np.arange(1, steps + 1) % _PROBE_EVERY == 0
+        climber, _ = jax.lax.scan(
+            step, Climber.start(start, terrain.units(start), _FIRST_STEP), (probes, noise)
+        )
+        return climber.best, climber.value[blocks.starts]
+
+    noise = np.random.default_rng(0).normal(size=(len(starts), steps, starts.shape[1]))
+    return jax.vmap(from_one)(
+        starts, (noise / np.repeat(blocks.sizes**0.5, blocks.sizes)).astype(starts.dtype)
+    )
+
+
+def with_gradient(
+    values: Callable[[Vector], PerPlayer], own: Vector, exists: bool
+) -> tuple[PerPlayer, Vector]:
+    """The values, and each player's gradient in their own action; 0 unless that `exists`."""
+    if not exists:
+        return values(own), jnp.zeros_like(own)
+    earned, pull_back = jax.vjp(values, own)
+    return earned, pull_back(jnp.ones_like(earned))[0]

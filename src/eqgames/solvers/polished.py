@@ -152,6 +152,7 @@ class Polished(AbstractWrapper):
         # A gap is quadratic in the error, so rounding hides digits that a polisher has gained.
         is_polished = jnp.arange(len(answers)) > 0
         exact = is_polished & (scores <= _ROUNDINGS * jnp.minimum(roundings, scores.min()))
+        exact &= (gaps.regrets <= _ROUNDINGS * gaps.rounding).all(axis=1)
         # And so does noise: of those that it cannot tell from the best, the first polisher wins.
         tied = is_polished & (scores < scores.min() + errors[scores.argmin()])
         source = jnp.where(tied.any(), tied.argmax(), scores.argmin())

@@ -14,7 +14,7 @@ from eqgames.interfaces.solution import Solution
 from eqgames.kinds.constrained.estimator import FeasibleEstimator
 from eqgames.kinds.constrained.interior_point import RUNS, InteriorPoint
 from eqgames.kinds.constrained.lagrangian import Lagrangian, PricedGame
-from eqgames.kinds.continuous import ConstrainedGame, point_conditions, stakes
+from eqgames.kinds.continuous import ConstrainedGame, point_conditions, quick_proof, stakes
 from eqgames.numerics.implicit import Conditions, too_many_unknowns
 
 
@@ -47,6 +47,7 @@ register_kind(
         estimator=FeasibleEstimator(),
         tol=_tolerance,
         stakes=lambda game, profile, key: stakes(game.game, profile, key),
+        proof=quick_proof,
         plan=[Stage(InteriorPoint(), steps=RUNS)] * 2,  # As a try it compiles sooner.
         reduction=lambda game: Lagrangian(),
         # A start can be one of many equilibria, but not the one that the multipliers select.

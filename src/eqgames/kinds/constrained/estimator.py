@@ -28,7 +28,7 @@ from eqgames.kinds.continuous import (
     terrain_of,
 )
 from eqgames.numerics.interior_point import Problem, interior_point, violations_of
-from eqgames.search.pipeline import search
+from eqgames.search.pipeline import explore
 from eqgames.search.stakes import gains_of, rounding_of
 
 # These values are empirical.
@@ -96,7 +96,15 @@ class _Response:
         """A local maximum, its score, the penalty on its violation, and whether the run settled."""
         block, is_equality = np.arange(len(start))[None], self._whole.is_equality
         gradient = jax.grad(self._payoff)
-        problem = Problem(gradient, self._constraints, is_equality, self.low, self.high, block)
+        problem = Problem(
+            gradient,
+            self._constraints,
+            is_equality,
+            self.low,
+            self.high,
+            block,
+            jnp.abs(self._joint).max(),
+        )
         end = interior_point(problem, start, max(_KKT_ERROR, 2 * float(jnp.finfo(start.dtype).eps)))
         violations = self._violations(end.x)
         shares = jnp.where(violations > 0, violations / self._leeway, 0) * leeway(start.dtype)
@@ -164,7 +172,7 @@ class FeasibleEstimator(AbstractEstimator):
 
         terrain = terrain_of(space, lambda x: each(lambda r: r.score(r.own(x))), at.dtype)
         centres, scatter = offers(space, at[None], self.candidates, key)
-        (swept,), _ = search(terrain, centres, scatter)
+        (swept,), _ = explore(terrain, centres, scatter)
         starts = jnp.concatenate([swept[None], at[None], scatter[1 : 1 + self.starts]])
         climbs = space.sizes.max() > 1 or shared.is_equality.any()
 

@@ -11,6 +11,7 @@ import numpy as np
 from eqgames.core.checks import is_traced
 from eqgames.core.names import tagged
 from eqgames.core.types import Profile, Tree
+from eqgames.interfaces.certificate import Certificate
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Tolerance, share_of_stakes
 from eqgames.interfaces.kind import Kind, Stage, default_for, register_kind
@@ -60,6 +61,7 @@ __all__ = [
     "payoffs_at",
     "point_conditions",
     "points",
+    "quick_proof",
     "reads_own_action",
     "replying",
     "sees_own_effect",
@@ -135,6 +137,13 @@ def _is_sampled(game: AbstractActionGame, template: Profile) -> bool:
     return math.prod(sizes) > game.exact_limit or is_drawn
 
 
+def quick_proof(game: AbstractGame, profile: Profile, tol: np.ndarray) -> Certificate | None:
+    """What a small, fixed amount of branch and bound proves."""
+    from eqgames.kinds.continuous.proofs import certificates  # Only a default solve needs it.
+
+    return certificates.quick_proof(game, profile, tol)
+
+
 def _conditions(game: AbstractActionGame, solution: Solution) -> Conditions:
     conditions = atom_conditions if has_particles(solution.profile) else point_conditions
     return conditions(game, solution.profile)
@@ -199,6 +208,7 @@ register_kind(
         estimator=partial(exact_or, SearchEstimator()),
         tol=_tolerance,
         stakes=stakes,
+        proof=quick_proof,
         plan=_plan,
         shortcut=_joint_action,
         conditions=_conditions,

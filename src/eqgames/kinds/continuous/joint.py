@@ -1,8 +1,6 @@
 """A game over spaces in pure strategies, with the whole profile held as one vector."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from eqgames.core.types import Key, PerPlayer, Profile, Scalar, Tree, Vector
+from eqgames.core.types import Key, PerPlayer, Profile, Scalar, Vector
 from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace, Product, joined
 from eqgames.interfaces.validation import template_of
@@ -19,7 +17,7 @@ from eqgames.kinds.continuous.actions import (
     differentiable_deviations,
     payoffs_at,
 )
-from eqgames.kinds.continuous.strategies import Cells, Particles, Point
+from eqgames.kinds.continuous.strategies import Particles, Point, purely
 
 
 class JointGame(AbstractActionGame):
@@ -44,22 +42,12 @@ class JointGame(AbstractActionGame):
         return (Point((weights * positions).sum(axis=0), self.spaces[0]),)
 
     def scattered(self, profile: Profile, template: Profile) -> Profile:
-        """The profile built like `template`. Given NumPy's arrays, it compiles nothing."""
-        joint = profile[0].action
-        xp: Any = np if isinstance(joint, np.ndarray) else jnp
-        leading, ends = joint.shape[:-1], np.cumsum(Product(self.game.spaces).sizes)
-
-        def playing(like: Tree, action: Array | np.ndarray) -> Point | Particles:
-            action = action.reshape(leading + like.space.shape)
-            if isinstance(like, Point):
-                return jax.tree.map(lambda _: action, like)
-            copies, axis = like.logits.shape[0], len(leading)
-            positions = xp.repeat(xp.expand_dims(action, axis), copies, axis)
-            logits = xp.zeros((*leading, copies), action.dtype)
-            widths = {"widths": xp.zeros_like(positions)} if isinstance(like, Cells) else {}
-            return dataclasses.replace(like, positions=positions, logits=logits, **widths)
-
-        return tuple(map(playing, template, xp.split(joint, ends[:-1], axis=-1)))
+        """The game's own profile, built like `template`. NumPy's arrays compile nothing."""
+        joint, ends = profile[0].action, np.cumsum(Product(self.game.spaces).sizes).tolist()
+        return tuple(
+            purely(like, joint[..., start:end].reshape(joint.shape[:-1] + like.space.shape))
+            for like, start, end in zip(template, [0, *ends], ends, strict=False)
+        )
 
     @game_jit  # So that its trace is cached.
     def init(self, key: Key) -> Profile:

@@ -112,12 +112,16 @@ class Newton(AbstractSolver):
             return fixed.residual(x, units, step_sizes)
 
         with jax.default_matmul_precision("highest"):
-            _, linear = jax.linearize(residual, x)
+            errors, linear = jax.linearize(residual, x)
             moves = _moves(lambda w: linear(units * w), moving.residual(x, units, step_sizes))
             tries = x[None] - units[None] * jnp.nan_to_num(jax.lax.stop_gradient(moves))
             # What the full step all but cancels may be exactly 0, which has no scale to stop at.
-            zeroed = jnp.where(abs(tries[0]) < jnp.finfo(x.dtype).eps ** 0.5 * abs(x), 0, tries[0])
-            tries = jax.vmap(fixed.project)(jnp.concatenate([zeroed[None], tries, x[None]]))
+            tiny = jnp.finfo(x.dtype).eps ** 0.5
+            zeroed = jnp.where(abs(tries[0]) < tiny * abs(x), 0, tries[0])
+            tries = jnp.concatenate([zeroed[None], tries, x[None]])
+            # So is what the projection holds there, whatever rounding the other coordinates add.
+            is_held = (abs(x - units * errors) <= tiny * abs(x)) & (abs(x) <= tiny * units)
+            tries = jax.vmap(fixed.project)(jnp.where(is_held[None], 0, tries))
             norms = jnp.nan_to_num(jnp.linalg.norm(jax.vmap(residual)(tries), axis=1), nan=jnp.inf)
         # At a kink no short step may help. The full one then tries other bounds.
         helps = (norms.min() < _PROGRESS * norms[-1]) | ~jnp.isfinite(norms[1])

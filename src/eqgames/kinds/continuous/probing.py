@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from eqgames.compile.facts import may_jump, may_read_own
+from eqgames.compile.facts import has_derivative, may_jump, may_read_own
 from eqgames.core.types import PerPlayer, Vector
 from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace, product_of
@@ -93,11 +93,7 @@ def is_differentiable(game: AbstractActionGame, order: int = 1) -> bool:
     """False for a payoff that JAX refuses to differentiate, such as a call out to a simulator."""
     gradient = jax.grad(lambda joint: _payoffs(game, joint).sum())
     derivative = gradient if order == 1 else lambda joint: jax.jvp(gradient, (joint,), (joint,))
-    try:
-        jax.eval_shape(derivative, _any_joint_action(game))
-    except (ValueError, TypeError, NotImplementedError):
-        return False
-    return True
+    return has_derivative(derivative, _any_joint_action(game))
 
 
 def _payoffs(game: AbstractActionGame, joint: Vector) -> PerPlayer:

@@ -1,4 +1,4 @@
-"""Gauss–Seidel best responses, each found by the search along lines that the judge uses."""
+"""Gauss–Seidel best responses, each found by the search that the judge uses."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,28 +10,29 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool
 
+from eqgames.compile.facts import has_derivative
 from eqgames.core.names import tagged
-from eqgames.core.trees import stop_gradient
+from eqgames.core.trees import float_dtype, stop_gradient
 from eqgames.core.types import Index, Key, Profile, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.solver import AbstractSolver, Step
 from eqgames.interfaces.spaces import product_of
-from eqgames.interfaces.strategy import project
 from eqgames.kinds.continuous.actions import AbstractActionGame
 from eqgames.kinds.continuous.joint import JointGame
 from eqgames.kinds.continuous.probing import at_every_scale, has_jumps
 from eqgames.kinds.continuous.search import terrain_of
 from eqgames.kinds.continuous.strategies import Particles, Point, as_particles, with_atoms
 from eqgames.numerics.scales import FORBIDDEN, LEAP, beyond_rounding, ordinary_size
-from eqgames.search.climber import Blocks, Layout, flatten
-from eqgames.search.lines import Terrain, along, lines_of
+from eqgames.search.climber import Layout, flatten
+from eqgames.search.lines import Terrain, beats, terrain_of_parameters
+from eqgames.search.pipeline import Starts, climb, explore
 
 _DRAWS = 256  # First profiles that stand for a space, in a game that has none.
 _TINY = 1e-30  # Keeps a divisor above 0, in float32 too.
 
 
 _MARGIN = 2  # In roundings of an action. Beside a jump, a try scores the worse of its two sides.
-_SWEEPS_PER_CHECK = 10  # Empirical.
+_SWEEPS_PER_CHECK, _STEPS_TO_CLIMB = 10, 30  # Empirical.
 _MOST = 16  # Players, and coordinates of each. Past that, sweeps cost too much to be a polisher.
 
 
@@ -49,13 +50,13 @@ class ReplyState(NamedTuple):
 
 @tagged("BestReplies")
 class BestReplies(AbstractSolver):
-    """The players move in turn to their best pure strategy, one coordinate at a time.
+    """The players move in turn to their best pure strategy, by the search that measures regrets.
 
-    Each move searches a whole line, at every scale, so neither units nor a generous space matter.
-    It needs no gradient, so it finds an equilibrium at the discontinuity where a penalty begins,
-    and keeps a rounding's margin from that. It may cycle, and is slow on a ridge that no axis
-    follows. Particles start from their mean, and a penalised start gives way to one that is not.
-    It asks to stop once nobody moves, and has no derivative.
+    That looks at every distance and along each coordinate, so neither units nor a generous space
+    matter. It needs no gradient, so it finds an equilibrium at the discontinuity where a penalty
+    begins, and keeps a rounding's margin from that. It may cycle. Particles start from their mean,
+    and a penalised start gives way to one that is not. It asks to stop once nobody moves, and has
+    no derivative.
 
     Example:
         ```python
@@ -82,19 +83,13 @@ class BestReplies(AbstractSolver):
         layout, start = Layout(state.pure), flatten(state.pure)
         owners = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
         has_margin = not isinstance(game, AbstractActionGame) or has_jumps(game)
-        margins = _MARGIN * jnp.finfo(start.dtype).eps * np.array([-1, 1] if has_margin else [0])
-        whole, lines = _terrain(game, state.pure), lines_of(layout.sizes)
-        turns = [
-            (i, k) for i, n in enumerate(layout.sizes) for k in range(min(n + (n > 1), len(lines)))
-        ]
-        players, numbers = np.array(turns, np.int32).T
+        margins = 1 + _MARGIN * jnp.finfo(start.dtype).eps * np.array([-1.0, 1])
+        whole = _terrain(game, state.pure)
 
         def strategies(x: Vector) -> Profile:
             return eqx.combine(layout.unflatten(x), state.pure)
 
-        def turn(x: Vector, inputs: tuple[Array, Array]) -> tuple[Vector, None]:
-            player, number = inputs
-
+        def turn(player: Array, x: Vector) -> Vector:
             def earned(own: Vector) -> Array:
                 if isinstance(game, JointGame):  # It need not compute the others' deviations.
                     return game.joint_payoffs(own, None)[player]
@@ -104,13 +99,25 @@ class BestReplies(AbstractSolver):
                 return jnp.where(owners == player, whole.project(own), x)
 
             def values(own: Vector) -> Array:
-                sides = own[None] * (1 + margins).astype(own.dtype)[:, None]
-                return jax.vmap(lambda side: earned(feasible(side)))(sides).min()[None]
+                if not has_margin:
+                    return jnp.full(len(layout.sizes), earned(own))
+                sides = own[None] * margins.astype(own.dtype)[:, None]
+                return jnp.full(
+                    len(layout.sizes), jax.vmap(earned)(jax.vmap(feasible)(sides)).min()
+                )
 
-            terrain = whole._replace(values=values, project=feasible)
-            return along(terrain, x, jnp.asarray(lines)[number] & (owners == player))[0], None
+            terrain, is_vector = (
+                whole._replace(values=values, project=feasible),
+                layout.sizes.max() > 1,
+            )
+            rows, heights = explore(terrain, x[None], x[None][:0], Starts() if is_vector else None)
+            if not is_vector:
+                return rows[0]
+            ends, tops = climb(terrain, rows, _STEPS_TO_CLIMB, has_derivative(jax.grad(earned), x))
+            best = tops[:, 0].argmax()
+            return jnp.where(beats(tops[best, 0], heights[0, 0]), ends[best], rows[0])
 
-        end = jax.lax.scan(turn, start, (players, numbers))[0]
+        end = jax.lax.fori_loop(0, len(layout.sizes), turn, start)
         state = ReplyState(strategies(end), (end == start).all())
         return Step(tuple(map(_like, profile, state.pure)), state, 1, 0)
 
@@ -124,17 +131,11 @@ class BestReplies(AbstractSolver):
 
 
 def _terrain(game: AbstractGame, pure: Profile) -> Terrain:
-    """All coordinates as one player's, with no values yet."""
-    x, unflatten = flatten(pure), Layout(pure).unflatten
-    one = Blocks(np.array([x.size]))
+    """With no values yet."""
+    dtype = float_dtype(pure)
     if all(isinstance(strategy, Point) for strategy in pure):
-        return terrain_of(product_of([s.space for s in pure]), jnp.sum, x.dtype)._replace(
-            blocks=one
-        )
-    draws = _scattered(game, pure).astype(x.dtype)
-    return Terrain(
-        jnp.sum, lambda x: flatten(project(unflatten(x))), one, draws.min(axis=0), draws.max(axis=0)
-    )
+        return terrain_of(product_of([point.space for point in pure]), jnp.sum, dtype)
+    return terrain_of_parameters(jnp.sum, pure, _scattered(game, pure).astype(dtype))
 
 
 def _scattered(game: AbstractGame, pure: Profile) -> Array:

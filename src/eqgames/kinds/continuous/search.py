@@ -24,18 +24,15 @@ from eqgames.kinds.continuous.actions import AbstractActionGame, has_poles
 from eqgames.kinds.continuous.probing import is_differentiable, scattered_actions
 from eqgames.kinds.continuous.strategies import Cells, Point, edges
 from eqgames.numerics.qmc import low_discrepancy, shift_of
-from eqgames.search.climber import Blocks, Climber, units_of
+from eqgames.search.climber import Blocks, units_of
 from eqgames.search.lines import Rows, Terrain, usable
-from eqgames.search.pipeline import cycled, search
-
-_Objective = Callable[[Vector], tuple[PerPlayer, Vector]]
+from eqgames.search.pipeline import Starts, climb, cycled, explore, with_gradient
 
 # The counts are empirical: more find narrower peaks, and each costs an expectation.
 _IN_PLAY, _MOST_MATCHES = 32, 256  # Actions that stand for a mixture, and that equal a rival's.
 _STRETCH, _OVERHANG = 1.1, 0.05  # Put some of the scatter on the bounds, where replies often lie.
-_STARTS_IF_PURE, _STARTS_IF_MIXED = (1, 4, 10), (_IN_PLAY, 8, 23)  # See `search`.
+_STARTS_IF_PURE, _STARTS_IF_MIXED = Starts(1, 4, 2), Starts(_IN_PLAY, 11, 8)
 _MOST_TO_SCREEN = 3  # Coordinates. In more, a scatter is too sparse to do without gradients.
-_FIRST_STEP, _PROBE_EVERY = 0.02, 3  # In sizes of the action; in steps of a climb.
 _DRAWS_TO_CLIMB, _DRAWS_ON_A_LATTICE, _DRAWS_TO_CHOOSE = 512, 4096, 32_768
 _UNCLIMBED = 64  # Of the first candidates on offer, and of the best.
 _CHOSEN_AT_ONCE = 8  # Bounds the memory that `_DRAWS_TO_CHOOSE` takes.
@@ -46,7 +43,7 @@ def points(game: AbstractActionGame, joint: Vector) -> Profile:
     return tuple(map(Point, parted(game.spaces, joint), game.spaces))
 
 
-def action_values(
+def _action_values(
     game: AbstractActionGame, profile: Profile, key: Key, draws: int | None = None
 ) -> Callable[[Vector], PerPlayer]:
     """Maps one action for each player to what each would earn with it against `profile`."""
@@ -56,17 +53,9 @@ def action_values(
 
 def _values_and_gradients(
     game: AbstractActionGame, profile: Profile, key: Key, draws: int | None = None
-) -> _Objective:
-    """`action_values` with each player's gradient in their own action; 0 if JAX can take none."""
-    values = action_values(game, profile, key, draws)
-    if not is_differentiable(game):
-        return lambda own: (values(own), jnp.zeros_like(own))
-
-    def evaluate(own: Vector) -> tuple[PerPlayer, Vector]:
-        earned, pull_back = jax.vjp(values, own)
-        return earned, pull_back(jnp.ones_like(earned))[0]
-
-    return evaluate
+) -> Callable[[Vector], tuple[PerPlayer, Vector]]:
+    values = _action_values(game, profile, key, draws)
+    return partial(with_gradient, values, exists=is_differentiable(game))
 
 
 def has_gradients(game: AbstractActionGame, profile: Profile, key: Key) -> Bool[Array, ""]:
@@ -100,7 +89,12 @@ def terrain_of(space: Product, values: Callable[[Vector], PerPlayer], dtype: DTy
         isinstance(part, Simplex) or (isinstance(part, Box) and (part.low >= 0).all())
         for part in space.parts
     )
-    return Terrain(values, space.project, Blocks(space.sizes), low, high, is_signed)
+    blocks = Blocks(space.sizes)
+
+    def units(x: Vector) -> Vector:
+        return units_of(x, space.widths(x), blocks)
+
+    return Terrain(values, space.project, space.tangent, units, blocks, low, high, is_signed)
 
 
 def offers(space: Product, played: Rows, spread: int, key: Key) -> tuple[Rows, Rows]:
@@ -124,21 +118,20 @@ def best_actions(
     draws = _DRAWS_ON_A_LATTICE if game.is_integrated(profile) else _DRAWS_TO_CLIMB
     played = joined(game.spaces, [in_play(strategy, play_key) for strategy in profile])
     centres, scatter = offers(space, played[:1] if is_pure else played, spread, shift_key)
-    terrain = terrain_of(space, action_values(game, profile, rival_key, draws), played.dtype)
-    climb = partial(_climb, space, _values_and_gradients(game, profile, rival_key, draws), steps)
-    rows, heights = search(
-        terrain,
-        centres,
-        scatter,
-        None if is_pure and space.sizes.max() == 1 and not game.is_random() else climb,
-        starts=_STARTS_IF_PURE if is_pure else _STARTS_IF_MIXED,
-        spares=_UNCLIMBED * game.is_sampled(profile),
+    terrain = terrain_of(space, _action_values(game, profile, rival_key, draws), played.dtype)
+    if is_pure and space.sizes.max() == 1 and not game.is_random():
+        return explore(terrain, centres, scatter)[0][0]  # One line is the whole space.
+    starts, spares = (
+        _STARTS_IF_PURE if is_pure else _STARTS_IF_MIXED,
+        _UNCLIMBED * game.is_sampled(profile),
     )
+    found, _ = explore(terrain, centres, scatter, starts._replace(best=starts.best + spares))
+    rows, heights = climb(terrain, found[: len(found) - spares], steps, is_differentiable(game))
     if game.is_sampled(profile):
         # Near an equilibrium the noise of the draws is all there is to climb, and every start
         # may end on one false hill. So choose on more draws, and among unclimbed actions too.
-        rows = jnp.concatenate([rows, played, scatter[:_UNCLIMBED], *_corners(game, profile)])
-        fresh = action_values(game, profile, choice_key, _DRAWS_TO_CHOOSE)
+        rows = jnp.concatenate([rows, found, scatter[:_UNCLIMBED], *_corners(game, profile)])
+        fresh = _action_values(game, profile, choice_key, _DRAWS_TO_CHOOSE)
         heights = usable(jax.lax.map(fresh, rows, batch_size=_CHOSEN_AT_ONCE))
     return terrain.chosen(rows, heights.argmax(axis=0)[None])[0]
 
@@ -160,26 +153,3 @@ def in_play(strategy: AbstractContinuousStrategy, key: Key) -> Array:
     if len(actions) > _IN_PLAY:
         return actions[jax.lax.top_k(probs, _IN_PLAY)[1]]
     return cycled(actions, _IN_PLAY)
-
-
-def _climb(space: Product, evaluate: _Objective, steps: int, starts: Rows) -> tuple[Rows, Array]:
-    """Where L-BFGS and random probes lead from each start, and each player's value there."""
-    blocks = Blocks(space.sizes)
-
-    def step(climber: Climber, inputs: tuple[Array, Vector]) -> tuple[Climber, None]:
-        probing, noise = inputs
-        tried = space.project(jnp.where(probing, climber.probe(noise), climber.uphill(blocks)))
-        values, gradient = evaluate(tried)
-        gradient = space.tangent(tried, gradient)
-        return climber.after(blocks, tried, blocks.spread(values), gradient, probing), None
-
-    def climb(start: Vector, noise: Array) -> tuple[Vector, PerPlayer]:
-        climber = Climber.start(start, units_of(start, space.widths(start), blocks), _FIRST_STEP)
-        probes = np.arange(1, steps + 1) % _PROBE_EVERY == 0
-        climber, _ = jax.lax.scan(step, climber, (probes, noise))
-        return climber.best, climber.value[blocks.starts]
-
-    noise = np.random.default_rng(0).normal(size=(len(starts), steps, space.size))
-    return jax.vmap(climb)(
-        starts, (noise / np.repeat(space.sizes**0.5, space.sizes)).astype(starts.dtype)
-    )

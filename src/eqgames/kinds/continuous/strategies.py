@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -309,6 +310,18 @@ def with_atoms(like: Point | Particles, positions: Array, logits: Array) -> Poin
     if isinstance(like, Cells):
         fields["widths"] = jnp.zeros_like(fields["positions"])
     return dataclasses.replace(like, **fields)
+
+
+def purely(like: Point | Particles, action: Array | np.ndarray) -> Point | Particles:
+    """A strategy built like `like` that plays one action, which may have leading axes."""
+    if isinstance(like, Point):
+        return jax.tree.map(lambda _: action, like)
+    xp: Any = np if isinstance(action, np.ndarray) else jnp
+    copies, axis = like.logits.shape[-1], action.ndim - len(like.space.shape)
+    positions = xp.repeat(xp.expand_dims(action, axis), copies, axis)
+    logits = xp.zeros((*action.shape[:axis], copies), action.dtype)
+    leaves = [positions, logits, *[xp.zeros_like(positions)] * isinstance(like, Cells)]
+    return jax.tree.structure(like).unflatten(leaves)
 
 
 def atoms_of(strategy: Tree) -> tuple[np.ndarray, np.ndarray] | None:

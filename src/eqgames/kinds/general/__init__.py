@@ -2,11 +2,10 @@
 
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.random as jr
 
-from eqgames.compile.facts import may_jump
+from eqgames.compile.facts import has_derivative, may_jump
 from eqgames.core.trees import is_shaped
 from eqgames.core.types import Tree
 from eqgames.interfaces.game import AbstractGame
@@ -56,13 +55,7 @@ def _obstacle(game: AbstractGame) -> str | None:
 
 def _is_smooth(game: AbstractGame) -> bool:
     """Whether the utilities use no key, and have second derivatives."""
-    if uses_key(game):
-        return False
-    try:
-        eqx.filter_eval_shape(_start_newton, game)
-    except (ValueError, TypeError, NotImplementedError):  # JAX refuses the second derivatives.
-        return False
-    return True
+    return not uses_key(game) and has_derivative(_start_newton, game)
 
 
 @game_jit  # So that its trace is cached.

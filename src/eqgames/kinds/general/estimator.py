@@ -1,6 +1,7 @@
 """Estimating regrets in any game, by multistart gradient ascent: L-BFGS, and Adamax for noise."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -20,8 +21,8 @@ from eqgames.interfaces.gap import AbstractEstimator, Gap
 from eqgames.interfaces.strategy import project, tangent
 from eqgames.kinds.continuous import Point
 from eqgames.search.climber import Climber, Layout, flatten, scale_of
-from eqgames.search.lines import Rows, Terrain
-from eqgames.search.pipeline import search
+from eqgames.search.lines import Rows, terrain_of_parameters
+from eqgames.search.pipeline import Starts, explore
 from eqgames.search.stakes import rounding_of, stakes_of
 
 # The search is our own heuristic, and its values are empirical.
@@ -34,7 +35,7 @@ _FIRST_STEP = 0.15  # As a share of the coordinate's scale.
 _OFFSETS = np.array([0.03, -0.03, 2.0])
 _EXPECTS_NOISE = np.array([False, True, False, False, True, False])
 # Few parameters leave room in the SIMD registers for more such sets of starts.
-_FEW_PARAMETERS, _SETS_FOR_FEW = 64, 3
+_FEW_PARAMETERS, _SETS_FOR_FEW = 64, 2
 _MOST_TO_SWEEP = 64  # Parameters of one player. With more, gradients are far cheaper than lines.
 _PROBES, _PROBES_IF_LARGE = 8, 2  # For the stakes.
 
@@ -85,11 +86,11 @@ class AscentEstimator(AbstractEstimator):
         sets = _SETS_FOR_FEW if layout.sizes.sum() <= _FEW_PARAMETERS and guide is game else 1
         here = flatten(fixed)
         drawn = _draws(fixed_game, here, sets * len(_OFFSETS), search_key)
-        swept = here[None][:0]
+        explored = here[None][:0]
         if 0 < layout.sizes.max() <= _MOST_TO_SWEEP:
-            swept = _swept(fixed_game, fixed, drawn, jr.fold_in(search_key, 1))
+            explored = _explored(fixed_game, fixed, drawn, jr.fold_in(search_key, 1))
         found, nonflat = _ascend(
-            fixed_guide, fixed, swept, drawn, self.steps, jr.fold_in(search_key, 2)
+            fixed_guide, fixed, explored, drawn, self.steps, jr.fold_in(search_key, 2)
         )
         reads_own = may_depend(lambda own: fixed_game.deviation_utilities(fixed, own, key), fixed)
         sighted = (nonflat | ~reads_own | (layout.sizes == 0)).all()
@@ -157,21 +158,21 @@ def stakes(game: AbstractGame, profile: Profile, key: Key) -> tuple[PerPlayer, P
     )
 
 
-def _swept(game: AbstractGame, profile: Profile, drawn: Rows, key: Key) -> Rows:
-    """Where the search gets to with no gradient, on one sample."""
-    layout, here = Layout(profile), flatten(profile)
-    terrain = Terrain(
-        lambda x: game.deviation_utilities(profile, eqx.combine(layout.unflatten(x), profile), key),
-        lambda x: flatten(project(layout.unflatten(x))),
-        layout,
-        drawn.min(axis=0),
-        drawn.max(axis=0),
-    )
-    return search(terrain, here[None], drawn)[0]
+def _explored(game: AbstractGame, profile: Profile, drawn: Rows, key: Key) -> Rows:
+    """What the search finds with no gradient, on one sample."""
+    unflatten = Layout(profile).unflatten
+
+    def values(own: Vector) -> PerPlayer:
+        return game.deviation_utilities(profile, eqx.combine(unflatten(own), profile), key)
+
+    terrain = terrain_of_parameters(values, profile, drawn)
+    return explore(
+        terrain, flatten(profile)[None], drawn, Starts() if terrain.blocks.sizes.max() > 1 else None
+    )[0]
 
 
 def _ascend(
-    game: AbstractGame, profile: Profile, swept: Rows, drawn: Rows, steps: int, key: Key
+    game: AbstractGame, profile: Profile, explored: Rows, drawn: Rows, steps: int, key: Key
 ) -> tuple[Rows, Bool[Array, " players"]]:
     """Candidate deviations, and whether each player's utility showed a gradient."""
     offset_key, climb_key = jr.split(key)
@@ -179,10 +180,13 @@ def _ascend(
     scale = scale_of(jnp.concatenate([here[None], drawn]), profile)
     directions = jr.normal(offset_key, (sets, here.size), here.dtype) * scale[None]
     offsets = _OFFSETS.astype(here.dtype)[:, None, None] * directions[None]
-    starts = jnp.concatenate([here[None] + offsets.reshape(drawn.shape), drawn, swept])
+    starts = jnp.concatenate([here[None] + offsets.reshape(drawn.shape), drawn, explored])
     # Against an equilibrium a player may be indifferent, which must not pass for a flat utility.
     rivals = jnp.concatenate([drawn[:_PROBING_STEPS], here[None]])
-    noisy, total = np.pad(np.repeat(_EXPECTS_NOISE, sets), (0, len(swept))), _PROBING_STEPS + steps
+    noisy, total = (
+        np.pad(np.repeat(_EXPECTS_NOISE, sets), (0, len(explored))),
+        _PROBING_STEPS + steps,
+    )
 
     def step(carry: tuple, inputs: tuple[Array, Key]) -> tuple[tuple, Array]:
         (climbers, walkers, moments), (index, key) = carry, inputs
@@ -212,11 +216,14 @@ def _ascend(
     import optax  # It is slow to import, and most games never get here.
 
     adamax: Any = optax.scale_by_adamax(*_ADAMAX_DECAYS, eps=float(jnp.finfo(here.dtype).tiny))
-    climbers = jax.vmap(lambda start: Climber.start(start, scale, _FIRST_STEP))(starts[~noisy])
+    # What was found near the profile climbs in its units, whatever those of `init`.
+    own = jnp.where(layout.largest(here) > 0, layout.largest(here), scale)
+    scales = jnp.where((np.arange(len(starts)) < 2 * len(drawn))[:, None], scale[None], own[None])
+    climbers = jax.vmap(partial(Climber.start, length=_FIRST_STEP))(starts[~noisy], scales[~noisy])
     inputs = jnp.arange(total), jr.split(climb_key, total)
     (climbers, walkers, _), nonflat = jax.lax.scan(
         step, (climbers, starts[noisy], adamax.init(starts[noisy])), inputs
     )
     walkers = jax.vmap(lambda x: flatten(project(layout.unflatten(x))))(walkers)
-    found = jax.lax.stop_gradient(jnp.concatenate([climbers.best, walkers, swept]))
+    found = jax.lax.stop_gradient(jnp.concatenate([climbers.best, walkers, explored[:1]]))
     return found, nonflat.any(axis=0)

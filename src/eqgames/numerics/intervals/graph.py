@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, SupportsFloat, cast
 
 import numpy as np
 
-from eqgames.proofs.intervals import arithmetic
-from eqgames.proofs.intervals.arithmetic import ELEMENTARY, Interval, hull, point, unless, where
+from eqgames.numerics.intervals import arithmetic
+from eqgames.numerics.intervals.arithmetic import ELEMENTARY, Interval, hull, point, unless, where
 
 ANY_SIGN = Interval(-np.ones(1), np.ones(1))
 _SINGLE = np.finfo(np.float32)

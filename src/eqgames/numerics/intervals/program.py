@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqgames.proofs.intervals.arithmetic import Interval, intersection, joined, point, where
-from eqgames.proofs.intervals.graph import (
+from eqgames.numerics.intervals.arithmetic import Interval, intersection, joined, point, where
+from eqgames.numerics.intervals.graph import (
     ANY_SIGN,
     DECISIONS,
     OPERATIONS,
@@ -19,7 +19,7 @@ from eqgames.proofs.intervals.graph import (
     Graph,
     Unprovable,
 )
-from eqgames.proofs.intervals.tails import Growth, growth
+from eqgames.numerics.intervals.tails import Growth, growth
 
 _BOXES_AT_ONCE, _MOST_CASES_AT_ONCE, _NUMBERS_AT_ONCE = 8192, 2**17, 2**25  # To bound memory.
 _OVERHEAD = 512  # A pass costs about as much as this many boxes, however few it has.

@@ -3,10 +3,10 @@
 import numpy as np
 
 from eqgames.interfaces.spaces import AbstractSpace, Box, Simplex
-from eqgames.proofs.intervals import arithmetic
-from eqgames.proofs.intervals.arithmetic import EPSILON, Interval, point
-from eqgames.proofs.intervals.graph import Unprovable
-from eqgames.proofs.intervals.program import Program
+from eqgames.numerics.intervals import arithmetic
+from eqgames.numerics.intervals.arithmetic import EPSILON, Interval, point
+from eqgames.numerics.intervals.graph import Unprovable
+from eqgames.numerics.intervals.program import Program
 
 _NARROWEST = 2.0**-100  # Of the width, or of 1. It ends bisection near 0, where floats are dense.
 _REACH = 2.0**60  # Where boxes end on an open side. Its powers stay finite up to the 16th.

@@ -8,10 +8,10 @@ import numpy as np
 from eqgames.compile import equations
 from eqgames.compile.equations import Equation, Traced, Value, avals_of
 from eqgames.compile.facts import uses_float32
-from eqgames.proofs.intervals.arrays import MOVES, Nodes, across_entries, each, elementwise
-from eqgames.proofs.intervals.graph import COMPILE_COST, MOST_NODES, STEP_COST, Graph, Unprovable
-from eqgames.proofs.intervals.indexing import indexing
-from eqgames.proofs.intervals.scalars import Scalars
+from eqgames.numerics.intervals.arrays import MOVES, Nodes, across_entries, each, elementwise
+from eqgames.numerics.intervals.graph import COMPILE_COST, MOST_NODES, STEP_COST, Graph, Unprovable
+from eqgames.numerics.intervals.indexing import indexing
+from eqgames.numerics.intervals.scalars import Scalars
 
 _MOST_TURNS = 10_000  # Of a loop, which is unrolled in Python.
 _FLOATS = np.float32, np.float64

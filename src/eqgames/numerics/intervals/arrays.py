@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from eqgames.compile.equations import Equation, avals_of, in_aval, out_aval
-from eqgames.proofs.intervals.arithmetic import ELEMENTARY
-from eqgames.proofs.intervals.graph import MOST_NODES, Unprovable
-from eqgames.proofs.intervals.scalars import Scalars
+from eqgames.numerics.intervals.arithmetic import ELEMENTARY
+from eqgames.numerics.intervals.graph import MOST_NODES, Unprovable
+from eqgames.numerics.intervals.scalars import Scalars
 
 Nodes = np.ndarray
 """An array of the numbers of nodes."""

@@ -11,13 +11,13 @@ import numpy as np
 from eqgames.core.types import ArrayLike
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
 from eqgames.interfaces.spaces import Box, Simplex
+from eqgames.kinds.continuous.proofs.domains import stored_bounds
 from eqgames.kinds.continuous.strategies import Cells, ImplicitDensity, Particles, Point
-from eqgames.proofs.domains import stored_bounds
-from eqgames.proofs.intervals import arithmetic
-from eqgames.proofs.intervals.arithmetic import EPSILON, Interval, add, indexed, joined, point
-from eqgames.proofs.intervals.graph import Graph, Unprovable
-from eqgames.proofs.intervals.program import Program
-from eqgames.proofs.intervals.reader import read
+from eqgames.numerics.intervals import arithmetic
+from eqgames.numerics.intervals.arithmetic import EPSILON, Interval, add, indexed, joined, point
+from eqgames.numerics.intervals.graph import Graph, Unprovable
+from eqgames.numerics.intervals.program import Program
+from eqgames.numerics.intervals.reader import read
 
 _NARROWEST = 2.0**-48  # Of a cell's distance from zero plus its width. Halves stay exact.
 _UNOPENED = -1

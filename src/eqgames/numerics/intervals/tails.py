@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqgames.proofs.intervals import arithmetic
-from eqgames.proofs.intervals.arithmetic import Interval, hull, point
-from eqgames.proofs.intervals.graph import ANY_SIGN, OPERATIONS, Node
+from eqgames.numerics.intervals import arithmetic
+from eqgames.numerics.intervals.arithmetic import Interval, hull, point
+from eqgames.numerics.intervals.graph import ANY_SIGN, OPERATIONS, Node
 
 _FAST, _SLOW = 8, 1 / 8  # The powers of s that stand in for an exponential and a logarithm.
 _LOG_FACTOR = Interval(np.zeros(1), np.full(1, 3.0))  # Holds log(s) / s**_SLOW, at most 8 / e.

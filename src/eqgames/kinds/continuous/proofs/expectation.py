@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqgames.proofs.domains import NEGLIGIBLE, Domain, centres
-from eqgames.proofs.intervals import arithmetic
-from eqgames.proofs.intervals.arithmetic import EPSILON, Interval, indexed, joined, point
-from eqgames.proofs.intervals.program import Program
-from eqgames.proofs.pieces import PieceTree
+from eqgames.kinds.continuous.proofs.domains import NEGLIGIBLE, Domain, centres
+from eqgames.kinds.continuous.proofs.pieces import PieceTree
+from eqgames.numerics.intervals import arithmetic
+from eqgames.numerics.intervals.arithmetic import EPSILON, Interval, indexed, joined, point
+from eqgames.numerics.intervals.program import Program
 
 _FIRST_TERMS = 32  # For each box, to spare the first few rounds of splitting. Empirical.
 _MOST_OPENED, _MOST_TERMS = 2**16, 2**22  # In a round and in all, to bound memory.

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eqgames.proofs.intervals.arithmetic import ELEMENTARY
-from eqgames.proofs.intervals.graph import COMMUTATIVE, DECISIONS, Graph
+from eqgames.numerics.intervals.arithmetic import ELEMENTARY
+from eqgames.numerics.intervals.graph import COMMUTATIVE, DECISIONS, Graph
 
 # How far to look for a pattern. Giving up can only widen a bound.
 _MOST_TERMS, _DEEPEST_CHOICE, _MOST_OUTCOMES, _DEEPEST_SIGN = 64, 32, 256, 6

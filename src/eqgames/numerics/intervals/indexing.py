@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqgames.compile.equations import Equation
-from eqgames.proofs.intervals.arrays import Nodes, each
-from eqgames.proofs.intervals.scalars import Scalars
+from eqgames.numerics.intervals.arrays import Nodes, each
+from eqgames.numerics.intervals.scalars import Scalars
 
 _MOST_CASES = 4096  # Each adds a copy of the result to the graph.
 _Mode = jax.lax.GatherScatterMode

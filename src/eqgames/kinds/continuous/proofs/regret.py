@@ -21,14 +21,14 @@ from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.kind import is_kind
 from eqgames.kinds.continuous.actions import AbstractActionGame
 from eqgames.kinds.continuous.constraints import ConstrainedGame
+from eqgames.kinds.continuous.proofs.domains import Constraints, Domain, centres, cuts
+from eqgames.kinds.continuous.proofs.expectation import Bounds, Integrand, expectation
+from eqgames.kinds.continuous.proofs.pieces import PieceTree, piece_tree
 from eqgames.kinds.continuous.strategies import Cells, ImplicitDensity
-from eqgames.proofs.domains import Constraints, Domain, centres, cuts
-from eqgames.proofs.expectation import Bounds, Integrand, expectation
-from eqgames.proofs.intervals.arithmetic import Interval, indexed, joined, point, subtract, unless
-from eqgames.proofs.intervals.graph import Graph, Meter, Unprovable
-from eqgames.proofs.intervals.program import Program
-from eqgames.proofs.intervals.reader import read
-from eqgames.proofs.pieces import PieceTree, piece_tree
+from eqgames.numerics.intervals.arithmetic import Interval, indexed, joined, point, subtract, unless
+from eqgames.numerics.intervals.graph import Graph, Meter, Unprovable
+from eqgames.numerics.intervals.program import Program
+from eqgames.numerics.intervals.reader import read
 
 # All are empirical. They decide how soon the bounds close, and never whether they hold.
 _FEWEST_BOXES, _MOST_BOXES = 64, 8192  # In a round. Few waste a pass, and many put off pruning.
