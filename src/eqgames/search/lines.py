@@ -5,20 +5,13 @@ ladders from the present value and from zero, and an even grid. Ever finer grids
 the highest peaks, down to rounding, so a kink or a discontinuity costs nothing.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from eqgames.core.types import PerPlayer, Profile, Vector
-from eqgames.interfaces.strategy import project, tangent
-from eqgames.search.climber import Blocks, Layout, flatten
-
-Rows: TypeAlias = Float[Array, "_ size"]
+from eqgames.core.types import PerPlayer, Vector
+from eqgames.search.terrain import Terrain
 
 _POINTS = 161  # Of each ladder, and of the grid. Rungs are then at most half as far again.
 _RELATIVE = np.geomspace(2.0**-19, 2.0**20, _POINTS // 2)
@@ -27,37 +20,6 @@ ABSOLUTE = np.append(0, np.geomspace(2.0**-40, 2.0**50, _POINTS - 1))
 _ZOOM = 6  # Each finer grid is this much narrower.
 _FRACTIONS = np.append(0, np.outer(np.arange(1, _ZOOM), [-1, 1]) / _ZOOM)  # The centre wins ties.
 _MOST_AXES = 64  # Of a longer action, so many are tried.
-
-
-class Terrain(NamedTuple):
-    """What is searched. A vector holds one action for each player, and is scored for each."""
-
-    values: Callable[[Vector], PerPlayer]
-    project: Callable[[Vector], Vector]
-    tangent: Callable[[Vector, Vector], Vector]
-    units: Callable[[Vector], Vector]
-    """The length of a large move from an action, in each coordinate."""
-    blocks: Blocks
-    low: Vector
-    high: Vector
-    """With `low`, the ends of the even grid."""
-    is_signed: bool = True
-    """False if no coordinate can be negative."""
-
-    def scores(self, rows: Array) -> Array:
-        """The values of actions along any leading axes, once projected."""
-        flat = rows.reshape(-1, rows.shape[-1])
-        values = jax.vmap(lambda x: self.values(self.project(x)))(flat)
-        return usable(values).reshape(*rows.shape[:-1], -1)
-
-    def chosen(self, rows: Array, choices: Array) -> Array:
-        """Each player's part of the rows that they choose. `choices` has a last axis of players."""
-        return jnp.take_along_axis(rows, self.blocks.spread(choices), axis=-2)
-
-
-def usable(scores: Array) -> Array:
-    """`scores`, with minus infinity for any that is not finite."""
-    return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
 
 
 def beats(new: Array, old: Array) -> Array:
@@ -127,26 +89,3 @@ def sweep(terrain: Terrain, x: Vector) -> tuple[Vector, PerPlayer]:
         lambda x, line: along(terrain, x, line), x, lines_of(terrain.blocks.sizes)
     )
     return x, values[-1]
-
-
-def terrain_of_parameters(
-    values: Callable[[Vector], PerPlayer], like: Profile, draws: Rows
-) -> Terrain:
-    """Values over the trained numbers of any strategies, of which `draws` are typical."""
-    layout = Layout(like)
-
-    def strategies(x: Vector) -> Profile:
-        return eqx.combine(layout.unflatten(x), like)
-
-    def units(x: Vector) -> Vector:
-        return jnp.where((sizes := layout.largest(x)) > 0, sizes, 1)
-
-    return Terrain(
-        values,
-        lambda x: flatten(project(strategies(x))),
-        lambda x, move: flatten(tangent(strategies(x), strategies(move))),
-        units,
-        layout,
-        draws.min(axis=0),
-        draws.max(axis=0),
-    )

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 
 from eqgames.core.types import PerPlayer, Vector
 from eqgames.search.climber import Climber
-from eqgames.search.lines import ABSOLUTE, Rows, Terrain, beats, sweep
+from eqgames.search.lines import ABSOLUTE, beats, sweep
+from eqgames.search.terrain import Rows, Terrain
 
 Heights: TypeAlias = Float[Array, "_ players"]
 

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 
 from eqgames.core.types import PerPlayer, Tree, Vector
 from eqgames.numerics.scales import beyond_rounding
-from eqgames.search.climber import Blocks
 
 _RADII = 0.1 ** np.arange(6)  # In sizes of the actions. The last is some 80 roundings in float32.
 _WIDE = 3  # The radii that show how the payoff curves.
@@ -27,8 +26,8 @@ def stakes_of(
     played: Float[Array, "probes size"],
     chance: Tree,
     *,
-    blocks: Blocks,
     sizes: Vector,
+    is_zero: Array,
     anywhere: Float[Array, "probes size"],
     is_pure: Array | bool,
 ) -> tuple[PerPlayer, PerPlayer]:
@@ -36,7 +35,8 @@ def stakes_of(
 
     `payoffs(joint, own, chance)` is what each player earns if they alone switch to their part of
     `own`, once projected. `played` holds joint actions in play, each with its entry of `chance`,
-    and `anywhere` joint actions from all over the game.
+    and `anywhere` joint actions from all over the game. `is_zero` marks the players whose `sizes`
+    are all 0.
     """
     generator, eps = np.random.default_rng(0), jnp.finfo(played.dtype).eps
     shares, signs = generator.uniform(0.2, 1, played.shape), generator.choice([-1, 1], played.shape)
@@ -73,7 +73,7 @@ def stakes_of(
     stakes = jnp.where(is_pure, jnp.minimum(stakes, jnp.maximum(earnings, unavoidable)), stakes)
     # A player with nothing at stake is held to rounding, if their choice matters more elsewhere.
     # In float32 an offset looks the same, so there it takes an action of zero.
-    is_idle = (typical[0, 0] == 0) & ((blocks.reduce(jnp.sum, sizes) == 0) | (eps < 1e-10))
+    is_idle = (typical[0, 0] == 0) & (is_zero | (eps < 1e-10))
     idle = jnp.minimum(_ROUNDINGS_IF_IDLE * eps * earnings, changes[:, -1].max(axis=0))
     return jnp.where(is_idle, idle, stakes), eps * payoff_slope
 

@@ -3,7 +3,7 @@
 from eqgames.interfaces.gap import Tolerance
 from eqgames.interfaces.kind import Kind, Stage, register_kind
 from eqgames.kinds.bayesian.dual_averaging import DualAveraging
-from eqgames.kinds.bayesian.estimator import InterimEstimator
+from eqgames.kinds.bayesian.estimator import InterimEstimator, stakes
 from eqgames.kinds.bayesian.game import BayesianGame
 from eqgames.kinds.bayesian.symmetry import SymmetricGame, Symmetry
 from eqgames.kinds.bayesian.trembling import TremblingAscent
@@ -36,6 +36,7 @@ register_kind(
         BayesianGame,
         estimator=InterimEstimator(),
         tol=lambda game: Tolerance(_SHARE),
+        stakes=stakes,
         plan=_plan,
         reduction=lambda game: Symmetry() if len(game.groups) < len(game.spaces) else None,
         checks_start=False,  # The gap costs as much as a good part of solving.
@@ -47,6 +48,7 @@ register_kind(
         SymmetricGame,
         estimator=InterimEstimator(),
         tol=lambda game: Tolerance(_SHARE),
+        stakes=stakes,
         players=lambda game: _players(game.game.unwrapped()),
     )
 )

@@ -6,7 +6,6 @@ The search for a is our own heuristic, with empirical constants. Its choices are
 as the maximum of noisy means is biased upwards.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,13 +17,24 @@ from jaxtyping import Array, Float
 
 from eqgames.core.checks import checked, count
 from eqgames.core.names import tagged
-from eqgames.core.trees import repeat, select, stop_gradient
-from eqgames.core.types import Count, Key, Profile, Scalar
+from eqgames.core.trees import repeat, replace, select, stop_gradient
+from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Gap
+from eqgames.interfaces.reading import game_jit
+from eqgames.interfaces.spaces import Product, columns_of_rivals, joined, parted, product_of
 from eqgames.interfaces.validation import check_game, fit_profile
 from eqgames.kinds.bayesian.game import BayesianGame, for_each_player
-from eqgames.kinds.bayesian.play import WORST, Play, draw, payoffs_of_options, played
+from eqgames.kinds.bayesian.play import (
+    WORST,
+    Play,
+    bounded,
+    draw,
+    payoffs,
+    payoffs_of_one_draw,
+    payoffs_of_options,
+    played,
+)
 from eqgames.kinds.bayesian.symmetry import for_each_group, needs_bayesian
 from eqgames.kinds.bayesian.windows import (
     FEW_KNOTS,
@@ -34,11 +44,16 @@ from eqgames.kinds.bayesian.windows import (
     whole_space,
 )
 from eqgames.numerics.qmc import low_discrepancy
+from eqgames.search.climber import Blocks
+from eqgames.search.pipeline import explore
+from eqgames.search.stakes import rounding_of, stakes_of
+from eqgames.search.terrain import terrain_of
 
 _STEPS = np.array([0.004, 0.012, 0.035, 0.11, 0.33])  # Shares of the range in which play lies.
 _MOST_AXES, _DIRECTIONS = 3, 4  # With more coordinates, shifts take scattered directions instead.
 _SIGMAS = 3  # Standard errors within which a cell may yet be the best.
 _QUANTILES, _NUDGE = 17, 1e-5  # Of the rivals' play; the relative step past one, above rounding.
+_PROBES = 512  # Draws, for the stakes.
 _BATCH = 4096  # Draws at once, which bounds the memory.
 # Shares of the draws: five rounds close in on the best actions, and the last two score them.
 _ROUNDS = 1 / np.array([256, 256, 256, 64, 16, 2, 2])
@@ -61,9 +76,9 @@ class _Sums(NamedTuple):
 
 
 class _Options:
-    """A player's options at each knot: to stay, shift, pass a rival, or play a cell."""
+    """A player's options at each knot: to stay, shift, pass a rival, go far, or play a cell."""
 
-    def __init__(self, game: BayesianGame, group: int, play: Play) -> None:
+    def __init__(self, game: BayesianGame, group: int, play: Play, knots: Array) -> None:
         self._game, self.knots, self.player = game, game.knots[group], game.groups[group][0]
         self.space = space = game.spaces[self.player]
         self._centres = jnp.asarray(cell_centres(space, self.knots)[0], float)
@@ -72,17 +87,31 @@ class _Options:
         directions = np.concatenate([axes, np.ones((int(size > 1), size))])
         directions = np.concatenate([directions, -directions])
         moves = (_STEPS[:, None, None] * directions[None]).reshape(-1, size)
-        self.longest = slice(1 + len(moves) - len(directions), 1 + len(moves))
         reach = range_of_play(space, play.actions[self.player])
         self._shifts = jnp.pad(jnp.asarray(moves, float), ((1, 0), (0, 0))) * reach[None]
         self._past_rivals = _past_rivals(play, self.player, reach, self.knots.count <= FEW_KNOTS)
+        self._explored = self._explore(play, knots)
+
+    def _explore(self, play: Play, knots: Array) -> Array:
+        """For each knot, the best action that the search at every distance finds on these draws."""
+        count, own = self.knots.count, play.actions[self.player].reshape(len(knots), -1)
+
+        def values(actions: Vector) -> Array:
+            earned = self.payoffs(play, actions.reshape(count, 1, -1)[knots])[:, 0]
+            return jax.ops.segment_sum(bounded(earned), knots, count)
+
+        terrain = terrain_of(Product((self.space,) * count), values, own.dtype)
+        start = jnp.zeros((count, own.shape[1]), own.dtype).at[knots].max(own).reshape(1, -1)
+        return explore(terrain, terrain.project(start), start[:0])[0].reshape(count, 1, -1)
 
     def actions(self, play: Play, knots: Array, windows: Windows) -> Array:
         """Every option in every draw."""
         own = play.actions[self.player].reshape(len(knots), 1, -1)
         cells = Windows(windows.low[knots], windows.high[knots]).at(self._centres)
         past = jnp.broadcast_to(self._past_rivals, (len(knots), *self._past_rivals.shape))
-        return jnp.concatenate([own + self._shifts[None], past, cells], axis=1)
+        return jnp.concatenate(
+            [own + self._shifts[None], past, self._explored[knots], cells], axis=1
+        )
 
     def payoffs(self, play: Play, actions: Array) -> Array:
         return payoffs_of_options(self._game, play, self.player, actions)
@@ -149,7 +178,6 @@ class _Found(NamedTuple):
     by_signal: InterimRegrets
     regret: Scalar
     error: Scalar
-    stakes: Scalar
     rounding: Scalar
 
 
@@ -158,10 +186,10 @@ class InterimEstimator(AbstractEstimator):
     """Estimates the interim regret: the gain of a best response that sees its own signal.
 
     At each point of a grid of signals it tries shifts of the player's own action, actions just
-    past the rivals', and actions all over their space, on which it closes in. Then each of two
-    fresh samples scores the other's choices, so noise does not pass for gain. Choosing by noisy
-    scores misses some gain, so the standard error also counts how much better the choices looked
-    on the draws that chose them.
+    past the rivals', the best that a search at every distance finds, and a grid on which it closes
+    in. Then each of two fresh samples scores the other's choices, so noise does not pass for gain.
+    Choosing by noisy scores misses some gain, so the standard error also counts how much better the
+    choices looked on the draws that chose them.
 
     Args:
         draws: The size of the two samples together. Memory does not grow with it.
@@ -188,9 +216,9 @@ class InterimEstimator(AbstractEstimator):
 
     def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
         found, is_shared = self._found(game, profile, key)
-        regrets, errors, stakes, rounding = (jnp.stack([x[i] for x in found]) for i in range(1, 5))
+        regrets, errors, rounding = (jnp.stack([x[i] for x in found]) for i in range(1, 4))
         regrets = jnp.where(is_shared, regrets, jnp.nan)
-        return Gap(regrets, errors, is_shared, False, stakes, rounding)
+        return Gap(regrets, errors, is_shared, rounding=rounding)
 
     @checked
     def by_signal(
@@ -205,7 +233,7 @@ class InterimEstimator(AbstractEstimator):
 
         for _ in batch:
             measure = eqx.filter_vmap(measure, in_axes=(None, eqx.if_array(0), None))  # pyright: ignore
-        return tuple(eqx.filter_jit(measure)(game, profile, key))
+        return tuple(game_jit(measure)(game, profile, key))
 
     def _found(self, game: AbstractGame, profile: Profile, key: Key) -> tuple[tuple, Array]:
         """An entry for each strategy, and whether symmetric players do share theirs."""
@@ -226,7 +254,7 @@ class InterimEstimator(AbstractEstimator):
 
         first, second = jr.split(key, 2)
         pilot, pilot_knots = sample(first)
-        everyone = [_Options(game, group, pilot) for group in range(len(game.groups))]
+        everyone = [_Options(game, group, pilot, knots) for group, knots in enumerate(pilot_knots)]
         start = [whole_space(options.space, options.knots) for options in everyone]
         batches = np.ceil(_ROUNDS * self.draws / _BATCH).astype(np.int32).clip(2)
 
@@ -250,24 +278,12 @@ class InterimEstimator(AbstractEstimator):
 
         narrows = np.arange(len(batches)) < len(batches) - 2
         _, rounds = jax.lax.scan(search, start, (jr.split(second, len(batches)), batches, narrows))
-        scales = list(map(partial(_scales, pilot), everyone, pilot_knots, start))
-        return tuple(map(_summary, everyone, jax.tree.map(lambda x: x[-2:], rounds), scales))
+        earned = for_each_group(game, payoffs(game, pilot))
+        roundings = [rounding_of(own, own).mean() for own in earned]
+        return tuple(map(_summary, everyone, jax.tree.map(lambda x: x[-2:], rounds), roundings))
 
 
-def _scales(play: Play, options: _Options, knots: Array, windows: Windows) -> tuple:
-    """The typical change in payoff from a long shift, in the direction where it is least; and
-    the rounding of the payoffs."""
-    actions = options.actions(play, knots, windows)
-    actions = jnp.concatenate([actions[:, :1], actions[:, options.longest]], 1)
-    earned = options.payoffs(play, actions)
-    changes = jnp.nan_to_num(jnp.abs(earned[:, 1:] - earned[:, :1]), posinf=0)
-    # A median, so that a penalty sets no scale.
-    typical = jnp.nanmedian(jnp.where(changes > 0, changes, jnp.nan), axis=0)
-    stakes = jnp.nan_to_num(jnp.nanmin(typical * (changes > 0).mean(axis=0)))
-    return stakes, 2 * jnp.finfo(earned.dtype).eps * jnp.abs(earned[:, 0]).mean()
-
-
-def _summary(options: _Options, halves: _Sums, scales: tuple) -> _Found:
+def _summary(options: _Options, halves: _Sums, rounding: Scalar) -> _Found:
     """Each of two samples scores the options that the other chose."""
     means, counts = halves.means(), halves.counts.sum(axis=0)[:, 0]
     choices = jnp.nan_to_num(means).argmax(axis=-1, keepdims=True)[::-1]
@@ -280,4 +296,26 @@ def _summary(options: _Options, halves: _Sums, scales: tuple) -> _Found:
     # The true regret lies between the two: for a smooth payoff, about halfway.
     bias = jnp.maximum(in_sample - jnp.maximum(regret, 0), 0) / 4
     by_signal = InterimRegrets(options.knots.signals(), probs, regrets, errors)
-    return _Found(by_signal, regret, jnp.sqrt(variance + bias**2), *scales)
+    return _Found(by_signal, regret, jnp.sqrt(variance + bias**2), rounding)
+
+
+def stakes(game: AbstractGame, profile: Profile, key: Key) -> tuple[PerPlayer, PerPlayer]:
+    """The `stakes_of` the actions in some draws, for each strategy of the profile."""
+    rules = needs_bayesian(game, "A tolerance")
+    is_grouped, space = len(profile) == len(rules.groups), product_of(rules.spaces)
+    groups = rules.groups if is_grouped else [(player,) for player in range(len(profile))]
+    play = played(draw(rules, key, _PROBES), profile, groups)
+    joints, leaders = joined(rules.spaces, play.actions), [group[0] for group in groups]
+
+    def earned(joint: Vector, own: Vector, draws: Tree) -> PerPlayer:
+        actions, moves = (parted(rules.spaces, space.project(x)) for x in (joint, own))
+        return jnp.stack(
+            [payoffs_of_one_draw(rules, replace(actions, i, moves[i]), draws)[i] for i in leaders]
+        )
+
+    sizes = jnp.abs(joints).mean(axis=0)[columns_of_rivals(space)].max(axis=0)
+    anywhere = space.from_unit_cube(jnp.asarray(low_discrepancy(_PROBES, space.size), joints.dtype))
+    is_zero = Blocks(space.sizes).reduce(jnp.sum, sizes)[np.array(leaders)] == 0
+    return stakes_of(
+        earned, joints, play.draws, sizes=sizes, is_zero=is_zero, anywhere=anywhere, is_pure=False
+    )

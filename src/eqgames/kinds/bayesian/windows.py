@@ -17,7 +17,7 @@ _OVERHANG = 0.1  # Past each end of a window: of scattered cells, and the least 
 _GROWTH = 3  # The most that it grows beyond that, in its own lengths.
 _SAMPLES, _MARGIN = 1024, 0.05  # For a box around a space of an unknown class.
 _LEAST_SHARE = 0.25  # A range of play is no shorter than this share of its mean or of the others.
-_NO_PLAY, _FALLBACK = 1e-5, 0.1  # Shares of the space: a range below the first becomes the second.
+_FALLBACK = 0.1  # Of the space: the range of play in which every action is zero.
 _OPEN_REACH = 2  # Times the largest signal: where a search starts, if the space has no end.
 
 
@@ -89,4 +89,4 @@ def range_of_play(space: AbstractSpace, actions: Array) -> Float[Array, " size"]
     reach = jnp.maximum(12**0.5 * flat.std(axis=0), _LEAST_SHARE * jnp.abs(flat).mean(axis=0))
     reach = jnp.maximum(reach, _LEAST_SHARE * reach.max() * widths / widths.max())
     low, high = _bounds(space)
-    return jnp.where(reach > _NO_PLAY * widths, jnp.minimum(reach, high - low), _FALLBACK * widths)
+    return jnp.where(reach > 0, jnp.minimum(reach, high - low), _FALLBACK * widths)

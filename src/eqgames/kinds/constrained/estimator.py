@@ -25,11 +25,11 @@ from eqgames.kinds.continuous import (
     payoffs_at,
     reads_own_action,
     sees_own_effect,
-    terrain_of,
 )
 from eqgames.numerics.interior_point import Problem, interior_point, violations_of
 from eqgames.search.pipeline import explore
 from eqgames.search.stakes import gains_of, rounding_of
+from eqgames.search.terrain import terrain_of
 
 # These values are empirical.
 _LARGEST_MULTIPLIER = 10  # In payoffs for each unit of relative violation.

@@ -39,7 +39,7 @@ from eqgames.kinds.continuous.probing import (
     sees_own_effect,
 )
 from eqgames.kinds.continuous.replies import BestReplies, suits_replies
-from eqgames.kinds.continuous.search import offers, points, terrain_of
+from eqgames.kinds.continuous.search import offers, points
 from eqgames.kinds.continuous.strategies import Cells, Particles, Point, has_particles, is_listed
 from eqgames.kinds.finite import exact_or
 from eqgames.numerics.implicit import Conditions, too_many_unknowns
@@ -67,7 +67,6 @@ __all__ = [
     "sees_own_effect",
     "stakes",
     "suits_replies",
-    "terrain_of",
     "unilateral_payoffs",
 ]
 

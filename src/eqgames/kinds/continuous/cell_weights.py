@@ -21,7 +21,7 @@ from eqgames.core.types import Key, PerPlayer, Scalar
 from eqgames.kinds.continuous.actions import AbstractActionGame, own_payoff
 from eqgames.kinds.continuous.strategies import Cells, cell_fractions, within
 from eqgames.numerics.qmc import lattice
-from eqgames.search.lines import usable
+from eqgames.search.terrain import usable
 
 Weights = Float[Array, "players cells"]
 

@@ -32,9 +32,9 @@ from eqgames.kinds.continuous.strategies import Cells, Point, inverse_cdf
 from eqgames.numerics.qmc import lattice
 from eqgames.numerics.scales import LEAP
 from eqgames.search.climber import Blocks
-from eqgames.search.lines import Rows
 from eqgames.search.pipeline import candidates
 from eqgames.search.stakes import gains_of, rounding_of, stakes_of
+from eqgames.search.terrain import Rows
 
 _PROBES, _PROBES_IF_PURE = 32, 8  # Joint actions that stand for the play.
 _BATCHES = 32  # Independent replicates, whose spread gives a standard error even on a lattice.
@@ -185,12 +185,13 @@ def stakes(game: AbstractActionGame, profile: Profile, key: Key) -> tuple[PerPla
         return deviation_payoffs(game, space.project(joint), space.project(own), key)
 
     shared = jnp.abs(played).mean(axis=0)[columns_of_rivals(space)].max(axis=0)
+    sizes = jnp.where(is_pure, jnp.abs(played[0]), shared)
     return stakes_of(
         payoffs,
         played,
         jr.split(key, len(played)) if game.is_random() else None,
-        blocks=Blocks(space.sizes),
-        sizes=jnp.where(is_pure, jnp.abs(played[0]), shared),
+        sizes=sizes,
+        is_zero=Blocks(space.sizes).reduce(jnp.sum, sizes) == 0,
         anywhere=at_every_scale(game.spaces)[: len(played)].astype(played.dtype),
         is_pure=is_pure,
     )

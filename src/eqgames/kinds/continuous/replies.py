@@ -20,12 +20,12 @@ from eqgames.interfaces.spaces import product_of
 from eqgames.kinds.continuous.actions import AbstractActionGame
 from eqgames.kinds.continuous.joint import JointGame
 from eqgames.kinds.continuous.probing import at_every_scale, has_jumps
-from eqgames.kinds.continuous.search import terrain_of
 from eqgames.kinds.continuous.strategies import Particles, Point, as_particles, with_atoms
 from eqgames.numerics.scales import FORBIDDEN, LEAP, beyond_rounding, ordinary_size
 from eqgames.search.climber import Layout, flatten
-from eqgames.search.lines import Terrain, beats, terrain_of_parameters
+from eqgames.search.lines import beats
 from eqgames.search.pipeline import Starts, climb, explore
+from eqgames.search.terrain import Terrain, terrain_of, terrain_of_parameters
 
 _DRAWS = 256  # First profiles that stand for a space, in a game that has none.
 _TINY = 1e-30  # Keeps a divisor above 0, in float32 too.

@@ -6,15 +6,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from eqgames.core.types import Key, PerPlayer, Profile, Vector
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
 from eqgames.interfaces.spaces import (
-    Box,
     Product,
-    Simplex,
     columns_of_rivals,
     joined,
     parted,
@@ -24,9 +21,9 @@ from eqgames.kinds.continuous.actions import AbstractActionGame, has_poles
 from eqgames.kinds.continuous.probing import is_differentiable, scattered_actions
 from eqgames.kinds.continuous.strategies import Cells, Point, edges
 from eqgames.numerics.qmc import low_discrepancy, shift_of
-from eqgames.search.climber import Blocks, units_of
-from eqgames.search.lines import Rows, Terrain, usable
+from eqgames.search.climber import Blocks
 from eqgames.search.pipeline import Starts, climb, cycled, explore, with_gradient
+from eqgames.search.terrain import Rows, terrain_of, usable
 
 # The counts are empirical: more find narrower peaks, and each costs an expectation.
 _IN_PLAY, _MOST_MATCHES = 32, 256  # Actions that stand for a mixture, and that equal a rival's.
@@ -80,21 +77,6 @@ def gradients_at_support(
     values, gradients = jax.vmap(_values_and_gradients(game, profile, key))(rows)
     parts = zip(jnp.unstack(values, axis=1), parted(game.spaces, gradients), sizes, strict=True)
     return [(value[:size], gradient[:size]) for value, gradient, size in parts]
-
-
-def terrain_of(space: Product, values: Callable[[Vector], PerPlayer], dtype: DTypeLike) -> Terrain:
-    """Values over a joint space."""
-    low, high = space.from_unit_cube(jnp.asarray(np.outer([0, 1], np.ones(space.size)), dtype))
-    is_signed = not all(
-        isinstance(part, Simplex) or (isinstance(part, Box) and (part.low >= 0).all())
-        for part in space.parts
-    )
-    blocks = Blocks(space.sizes)
-
-    def units(x: Vector) -> Vector:
-        return units_of(x, space.widths(x), blocks)
-
-    return Terrain(values, space.project, space.tangent, units, blocks, low, high, is_signed)
 
 
 def offers(space: Product, played: Rows, spread: int, key: Key) -> tuple[Rows, Rows]:

@@ -15,7 +15,8 @@ from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace, Box, columns_of_rivals, parted, product_of
 from eqgames.kinds.continuous.actions import AbstractActionGame, deviation_payoffs, fixed_key
 from eqgames.search.climber import Blocks
-from eqgames.search.lines import ABSOLUTE, usable
+from eqgames.search.lines import ABSOLUTE
+from eqgames.search.terrain import usable
 
 _ROOM = 1.5  # Beyond the farthest best reply: one more rung.
 _GENEROUS = 4  # A space is left whole unless it is this many times as wide as is needed.

@@ -21,9 +21,9 @@ from eqgames.interfaces.gap import AbstractEstimator, Gap
 from eqgames.interfaces.strategy import project, tangent
 from eqgames.kinds.continuous import Point
 from eqgames.search.climber import Climber, Layout, flatten, scale_of
-from eqgames.search.lines import Rows, terrain_of_parameters
 from eqgames.search.pipeline import Starts, explore
 from eqgames.search.stakes import rounding_of, stakes_of
+from eqgames.search.terrain import Rows, terrain_of_parameters
 
 # The search is our own heuristic, and its values are empirical.
 _PROBING_STEPS = 2  # They only look for a gradient, against random rivals.
@@ -147,12 +147,13 @@ def stakes(game: AbstractGame, profile: Profile, key: Key) -> tuple[PerPlayer, P
     # Other parameters, such as logits and weights, have the scale that `init` gives them.
     is_pure = all(eqx.is_array(x) or isinstance(x, Point) for x in profile) and not uses_key(game)
     drawn = _draws(game, here, probes, jr.key(0))
+    sizes = jnp.abs(here) if is_pure else scale_of(jnp.concatenate([here[None], drawn]), profile)
     return stakes_of(
         _deviating(game, profile),
         jnp.tile(here, (probes, 1)),
         jr.split(key, probes),
-        blocks=Layout(profile),
-        sizes=jnp.abs(here) if is_pure else scale_of(jnp.concatenate([here[None], drawn]), profile),
+        sizes=sizes,
+        is_zero=Layout(profile).reduce(jnp.sum, sizes) == 0,
         anywhere=drawn,
         is_pure=is_pure,
     )

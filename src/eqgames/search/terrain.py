@@ -1,0 +1,87 @@
+"""What the search for a better reply moves over: spaces of actions, or any parameters."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from eqgames.core.types import PerPlayer, Profile, Vector
+from eqgames.interfaces.spaces import Box, Product, Simplex
+from eqgames.interfaces.strategy import project, tangent
+from eqgames.search.climber import Blocks, Layout, flatten, units_of
+
+Rows: TypeAlias = Float[Array, "_ size"]
+
+
+class Terrain(NamedTuple):
+    """What is searched. A vector holds one action for each player, and is scored for each."""
+
+    values: Callable[[Vector], PerPlayer]
+    project: Callable[[Vector], Vector]
+    tangent: Callable[[Vector, Vector], Vector]
+    units: Callable[[Vector], Vector]
+    """The length of a large move from an action, in each coordinate."""
+    blocks: Blocks
+    low: Vector
+    high: Vector
+    """With `low`, the ends of the even grid."""
+    is_signed: bool = True
+    """False if no coordinate can be negative."""
+
+    def scores(self, rows: Array) -> Array:
+        """The values of actions along any leading axes, once projected."""
+        flat = rows.reshape(-1, rows.shape[-1])
+        values = jax.vmap(lambda x: self.values(self.project(x)))(flat)
+        return usable(values).reshape(*rows.shape[:-1], -1)
+
+    def chosen(self, rows: Array, choices: Array) -> Array:
+        """Each player's part of the rows that they choose. `choices` has a last axis of players."""
+        return jnp.take_along_axis(rows, self.blocks.spread(choices), axis=-2)
+
+
+def usable(scores: Array) -> Array:
+    """`scores`, with minus infinity for any that is not finite."""
+    return jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
+
+
+def terrain_of_parameters(
+    values: Callable[[Vector], PerPlayer], like: Profile, draws: Rows
+) -> Terrain:
+    """Values over the trained numbers of any strategies, of which `draws` are typical."""
+    layout = Layout(like)
+
+    def strategies(x: Vector) -> Profile:
+        return eqx.combine(layout.unflatten(x), like)
+
+    def units(x: Vector) -> Vector:
+        return jnp.where((sizes := layout.largest(x)) > 0, sizes, 1)
+
+    return Terrain(
+        values,
+        lambda x: flatten(project(strategies(x))),
+        lambda x, move: flatten(tangent(strategies(x), strategies(move))),
+        units,
+        layout,
+        draws.min(axis=0),
+        draws.max(axis=0),
+    )
+
+
+def terrain_of(space: Product, values: Callable[[Vector], PerPlayer], dtype: DTypeLike) -> Terrain:
+    """Values over a joint space."""
+    low, high = space.from_unit_cube(jnp.asarray(np.outer([0, 1], np.ones(space.size)), dtype))
+    is_signed = not all(
+        isinstance(part, Simplex) or (isinstance(part, Box) and (part.low >= 0).all())
+        for part in space.parts
+    )
+    blocks = Blocks(space.sizes)
+
+    def units(x: Vector) -> Vector:
+        return units_of(x, space.widths(x), blocks)
+
+    return Terrain(values, space.project, space.tangent, units, blocks, low, high, is_signed)
