@@ -1,5 +1,6 @@
 """The one place where a gap is measured, and where a trial is called converged."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from eqgames.core.result import Result, is_failure
 from eqgames.core.trees import stop_gradient, strongly_typed
 from eqgames.core.types import Key, Profile, Scalar
 from eqgames.interfaces.game import AbstractGame, Metric
-from eqgames.interfaces.gap import AbstractEstimator, Gap, Tolerance, changed
+from eqgames.interfaces.gap import AbstractEstimator, Gap, Tolerance
 from eqgames.interfaces.kind import default_for, entry_for
 from eqgames.interfaces.reading import current, game_jit
 from eqgames.interfaces.spaces import joint_space_of
@@ -84,7 +85,7 @@ def _measure(estimator: AbstractEstimator, game: AbstractGame, profile: Profile,
         breach, feasible = violation(game.unwrapped(), profile)
     if jnp.ndim(breach) or jnp.ndim(feasible):
         raise ValueError("A kind's `violation` must give one number and one flag for a profile.")
-    return changed(gap, violation=breach, feasible=jnp.asarray(feasible, bool))
+    return dataclasses.replace(gap, violation=breach, feasible=jnp.asarray(feasible, bool))
 
 
 def judge_of(game: AbstractGame, estimator: AbstractEstimator | None = None) -> Judge:

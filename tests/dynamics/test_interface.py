@@ -11,6 +11,7 @@ import pytest
 import eqgames as eqg
 from eqgames.dynamics.registry import DYNAMICS
 from tests.dynamics.dense import Dense, assert_close, direction, field, field_at, flat
+from tests.references.counting import compiling_nothing
 
 KEY = jr.key(0)
 SADDLE = eqg.get_game("saddle")
@@ -132,18 +133,11 @@ def test_sweep_over_gamma_matches_the_closed_form_and_compiles_once():
     assert len(traces) == 1
 
 
-def test_new_gamma_does_not_trace_the_game_again():
-    calls = []
-
-    def utilities(profile):
-        calls.append(None)
-        return SADDLE.utilities(profile)
-
-    game = eqg.Game(utilities, SADDLE.init)
+def test_new_gamma_compiles_nothing():
+    game = eqg.Game(lambda profile: SADDLE.utilities(profile), SADDLE.init)
     eqg.velocity(game, eqg.ConsensusOptimization(0.1), (1.0, 2.0), key=KEY)
-    calls.clear()
-    velocity = eqg.velocity(game, eqg.ConsensusOptimization(1), (1.0, 2.0), key=KEY)
-    assert not calls
+    with compiling_nothing():
+        velocity = eqg.velocity(game, eqg.ConsensusOptimization(1), (1.0, 2.0), key=KEY)
     assert_close(velocity, [1, -3])
 
 

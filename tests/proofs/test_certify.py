@@ -373,7 +373,7 @@ def test_a_quick_proof_finds_the_top_of_a_needle(float32):
     game = symmetric(lambda a, b: a * (0.9 - a - b) + NEEDLES["bell"]((a - 0.73) / 1e-6))
     gap = quickly(game, [0.3, 0.3], 1e-7)
     assert_brackets(gap, 1 - 0.43**2, width=1e-6, rounding=1e-6)
-    assert gap.deviations[0].action == np.float32(0.73)
+    assert gap.deviations[0].positions[0] == np.float32(0.73)
 
 
 @pytest.mark.usefixtures("unchecked")

@@ -36,7 +36,9 @@ def test_the_checkpoint_is_recognised_and_goes_on(tmp_path):
 def test_strategies_and_solver_states_keep_their_stored_names():
     for method, names in array_names(EXPECTED["methods"]).items():
         kept = [name for name in names if not name.endswith(ADDED)]
-        assert kept == [name for name in EXPECTED["names"][method] if DROPPED not in name]
+        assert kept == [
+            name for name in EXPECTED["names"][method] if not any(x in name for x in DROPPED)
+        ]
 
 
 def test_printing_without_the_game_says_to_give_it():

@@ -5,7 +5,7 @@ import decimal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from eqgames.core.checks import is_traced
 from eqgames.core.types import ArrayLike, Profile
@@ -37,14 +37,9 @@ class Certificate(Gap):
     ) -> None:
         for name, value in vars(gap).items():
             setattr(self, name, value)
-        self._upper_bounds = jnp.asarray(upper_bounds)
+        self.upper_bounds = jnp.asarray(upper_bounds)
         self.deviations = deviations
         self.reason = reason
-
-    @property
-    def upper_bounds(self) -> Float[Array, "*batch players"]:
-        """What each regret is proven not to exceed."""
-        return self._upper_bounds
 
     def within(self, tol: ArrayLike) -> Bool[Array, "*batch"]:
         """Whether the gap is proven to be within `tol`: one number, or one for each player."""

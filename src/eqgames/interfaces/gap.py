@@ -2,7 +2,6 @@
 
 import abc
 import decimal
-import inspect
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int
 from eqgames.core import display
 from eqgames.core.checks import checked, hyperparameter, real_array
 from eqgames.core.display import Block, numbers
-from eqgames.core.names import stored_as
 from eqgames.core.result import Result
 from eqgames.core.types import ArrayLike, Key, Number, Profile, Scalar
 from eqgames.interfaces.game import AbstractGame
@@ -21,7 +19,6 @@ _ROUNDINGS = 4  # A regret is a difference of two sums, and each may be two roun
 _LARGE = 1e-3  # Of the stakes. A default tolerance gives way to rounding up to here.
 
 
-@stored_as(_upper_bounds="upper_bounds")
 class Gap(eqx.Module):
     """Each player's regret, with how far it can be trusted. Arrays may have a trials axis.
 
@@ -66,7 +63,8 @@ class Gap(eqx.Module):
     """The most by which the profile breaks a shared constraint; 0 in a game with none."""
     feasible: Bool[Array, "*batch"]
     """Whether it keeps them all, to rounding. If not, no regret makes it an equilibrium."""
-    _upper_bounds: Float[Array, "*batch players"]
+    upper_bounds: Float[Array, "*batch players"]
+    """What no regret exceeds: the regrets if `exact`, or a proven bound, or else infinity."""
 
     def __init__(
         self,
@@ -91,7 +89,8 @@ class Gap(eqx.Module):
         self.violation = jnp.asarray(np.zeros(batch, dtype) if violation is None else violation)
         self.feasible = jnp.asarray(np.ones(batch, bool) if feasible is None else feasible)
         unproven = np.full(self.regrets.shape, np.inf, jnp.result_type(self.regrets, float))
-        self._upper_bounds = jnp.asarray(unproven if upper_bounds is None else upper_bounds)
+        bounds = unproven if upper_bounds is None else upper_bounds
+        self.upper_bounds = self.regrets if exact else jnp.asarray(bounds)
 
     @property
     def exploitability(self) -> Float[Array, "*batch"]:
@@ -102,11 +101,6 @@ class Gap(eqx.Module):
     def standard_error(self) -> Float[Array, "*batch"]:
         """The sampling error of `exploitability`."""
         return jnp.sqrt((self.standard_errors**2).sum(axis=-1))
-
-    @property
-    def upper_bounds(self) -> Float[Array, "*batch players"]:
-        """What no regret exceeds: the regrets if `exact`, or a proven bound, or else infinity."""
-        return self.regrets if self.exact else self._upper_bounds
 
     def within(self, tol: Number) -> Bool[Array, "*batch"]:
         """Whether the gap is within `tol` even after adding `rounding` and two standard errors.
@@ -154,12 +148,6 @@ def in_words(gap: Gap) -> str:
 def digits(bound: float, rounding: str = decimal.ROUND_CEILING) -> str:
     """Three digits of a bound, rounded so that it still holds."""
     return f"{float(decimal.Context(3, rounding).create_decimal(float(bound))):.3g}"
-
-
-def changed(gap: Gap, **fields: ArrayLike) -> Gap:
-    """The gap with some of its constructor's arguments replaced."""
-    names = inspect.signature(Gap.__init__).parameters
-    return Gap(**{name: getattr(gap, name) for name in names if name != "self"} | fields)  # pyright: ignore
 
 
 def best_index(gap: Gap) -> Int[Array, ""]:

@@ -1,6 +1,7 @@
 """A solution for a person to read: how the run went, what each player does, and the verdict."""
 
 import contextlib
+import dataclasses
 from typing import TypeAlias, cast
 
 import jax.random as jr
@@ -12,7 +13,7 @@ from eqgames.core.result import Result, is_failure
 from eqgames.core.trees import take
 from eqgames.core.types import Profile, Shaped, Tree
 from eqgames.interfaces.game import AbstractGame
-from eqgames.interfaces.gap import Gap, best_index, changed, digits, in_words
+from eqgames.interfaces.gap import Gap, best_index, digits, in_words
 from eqgames.interfaces.kind import default_for, entry_for
 from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.strategy import strategy_rows
@@ -174,7 +175,7 @@ def _misses_by_noise(solution: _Solution, index: int) -> bool:
     if solution.tol is None:
         return False
     gap, tol, result = _of_trial((solution.gap, solution.tol, solution.result), solution, index)
-    noiseless = changed(gap, standard_errors=0 * gap.regrets)
+    noiseless = dataclasses.replace(gap, standard_errors=None)
     return bool(noiseless.within(tol) & ~gap.within(tol) & ~is_failure(result))
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -12,15 +13,17 @@ from eqgames.core.result import Result
 from eqgames.core.trees import float_dtype, map_arrays
 from eqgames.core.types import Profile, Tree
 from eqgames.interfaces.game import AbstractGame
-from eqgames.interfaces.gap import Gap, changed
+from eqgames.interfaces.gap import Gap
 from eqgames.interfaces.kind import entry_for
 from eqgames.interfaces.solution import Solution
 from eqgames.judge import Judge, measure_gap
 
 _MOST_REFUTATIONS = 4  # Each takes the search to a gain that it had missed.
 
+_Mask: TypeAlias = np.ndarray | np.bool_
 
-def _where(mask: np.ndarray, new: Tree, old: Tree) -> Tree:
+
+def _where(mask: _Mask, new: Tree, old: Tree) -> Tree:
     """`new` in the trials that `mask` marks, on the host, and in the dtypes of `old`."""
 
     def pick(a: Tree, b: Tree) -> Tree:
@@ -30,7 +33,7 @@ def _where(mask: np.ndarray, new: Tree, old: Tree) -> Tree:
     return jax.tree.map(pick, new, old)
 
 
-def _with_verdict(solution: Solution, mask: np.ndarray, gap: Gap, result: Result) -> Solution:
+def _with_verdict(solution: Solution, mask: _Mask, gap: Gap, result: Result) -> Solution:
     """The solution with this gap and this result in the trials that `mask` marks."""
     gap, *codes = _where(
         mask, (gap, *[int(result)] * 2), (solution.gap, solution.result, solution.state.result)
@@ -104,13 +107,16 @@ def with_proof(
         solution = _with_verdict(
             solution,
             converged & closed,
-            changed(solution.gap, upper_bounds=upper),
+            eqx.tree_at(lambda gap: gap.upper_bounds, solution.gap, upper),
             Result.CONVERGED,
         )
         if not (refuted := converged & refuted).any():
             break
         solution = _with_verdict(
-            solution, refuted, changed(solution.gap, regrets=lower), Result.STOPPED
+            solution,
+            refuted,
+            eqx.tree_at(lambda gap: gap.regrets, solution.gap, lower),
+            Result.STOPPED,
         )
         if go_on is None or refutations == _MOST_REFUTATIONS:
             break

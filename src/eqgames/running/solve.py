@@ -135,13 +135,12 @@ def solve(
         intervals, layout = (record_every, check_every), (devices, group_size)
         request = Request(key, jnp.int32(0), None, chosen, limit, metrics, intervals, layout)
         call = _Call(game, now, solver, request, steps, trials, estimator, progress, derivatives)
-        first, prepared = call.run(init, path)
-        if is_traced(first):
+        finish, prepared = call.begin(init, path)
+        if is_traced(first := finish()):
             return first
-        solution = first
+        solution = call.settled(first)
         if solver is None:
-            go_on = None if steps is not None else lambda profile: call.run(profile, None)[0]
-            solution = with_proof(first, game, go_on)
+            solution = with_proof(solution, game, call.go_on if steps is None else None)
         if prepared and prepared.file and solution is not first:
             prepared.file.write(solution, prepared.job.schedule.steps)
     return remembering(solution, now)
@@ -191,10 +190,14 @@ class _Call(NamedTuple):
         stored = list(plan) if self.solver is None else []
         return _Prepared(job, Checkpoint(path, identity, schedule.steps, stored))
 
-    def run(
+    def go_on(self, profile: Profile) -> Solution:
+        """The answer from another start."""
+        return self.settled(self.begin(profile, None)[0]())
+
+    def begin(
         self, init: Solution | Profile | list | None, path: Path | None
-    ) -> tuple[Solution, _Prepared | None]:
-        """The answer of the first stage that does well enough, and the last if it was prepared."""
+    ) -> tuple[Callable[[], Solution], _Prepared | None]:
+        """Run any tries. Give what finishes the call, and the last stage if it is prepared."""
         game, is_transformed = self.game, arguments.holds_tracers(self.game)
         profiles, batch = arguments.starting_profiles(init, self.trials, template_of(game))
         numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
@@ -210,20 +213,23 @@ class _Call(NamedTuple):
             if solution is not None:
                 if prepared and file:
                     file.write(solution, prepared.job.schedule.steps)
-                return solution, prepared
+                return lambda: solution, prepared
 
         prepared = prepared or prepare(plan)  # It traces the last stage, so the tries go first.
         job, start = prepared.job, (game, prepared.job.solver, request.key, numbers, profiles)
         if self.progress or prepared.file is not None:
             run, placement = _begun(job, start, init, request.layout)
             refuse_tracers((job, run))
-            solution = run_in_chunks(job, run, placement, prepared.file, self.progress)
-            return self.settled(solution), prepared
+            return partial(
+                run_in_chunks, job, run, placement, prepared.file, self.progress
+            ), prepared
         at_once = partial(_run_at_once, job, start, init, request.layout)
         is_implicit = self.derivatives == "implicit" or (self.derivatives or self.solver) is None
         if is_implicit and (is_transformed or is_traced(profiles)):
-            return differentiated(job, at_once, is_asked=self.derivatives is not None), prepared
-        return self.settled(at_once()), prepared
+            return partial(
+                differentiated, job, at_once, is_asked=self.derivatives is not None
+            ), prepared
+        return at_once, prepared
 
 
 def _begun(job: Job, start: tuple, init: object, layout: Devices) -> tuple[Run, Placement]:

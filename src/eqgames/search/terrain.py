@@ -15,7 +15,7 @@ from eqgames.interfaces.spaces import Box, Product, Simplex
 from eqgames.interfaces.strategy import project, tangent
 from eqgames.search.climber import Blocks, Layout, flatten, units_of
 
-Rows: TypeAlias = Float[Array, "_ size"]
+Rows: TypeAlias = Float[Array, "_ _"]
 
 
 class Terrain(NamedTuple):

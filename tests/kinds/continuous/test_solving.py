@@ -6,7 +6,6 @@ import optax
 import pytest
 
 import eqgames as eqg
-from eqgames.interfaces.kind import default_for
 from tests.kinds.continuous.exact import glicksberg_gross
 
 KEY = jr.key(0)
@@ -74,12 +73,13 @@ def test_search_frees_particles_and_points_from_a_local_equilibrium_at_any_scale
         assert pure.action * 1e6 == pytest.approx(place, rel=1e-4)
 
 
-def test_plan_follows_the_payoffs_under_jit_and_suits_densities():
-    def tolerance(size):
-        game = eqg.ContinuousGame(lambda a: [size * a[0] + 1e3 * a[1], a[1]], [eqg.Box(0, 1)] * 2)
-        return default_for(game, "tol").most
+def test_the_stakes_follow_the_payoffs_under_jit_and_the_plan_suits_densities():
+    def stakes(size):
+        payoff = lambda a: [size * a[0] + 1e3 * a[1], a[1]]  # noqa: E731
+        game = eqg.ContinuousGame(payoff, [eqg.Box(0, 1)] * 2, strategy="point")
+        return eqg.measure_gap(game, game.profile([1, 1])).stakes
 
-    small, large = jax.jit(jax.vmap(tolerance))(jnp.array([1.0, 1e6]))
+    small, large = jax.jit(jax.vmap(stakes))(jnp.array([1.0, 1e6]))
     np.testing.assert_allclose(large / small, [1e6, 1])
-    assert small[0] == pytest.approx(float(small[1]), rel=0.2)  # The rival's part is no part of it.
+    assert small[0] == pytest.approx(float(small[1]), rel=0.7)  # The rival's part is no part of it.
     assert isinstance(eqg.default_solver(eqg.security()), eqg.Discrete)

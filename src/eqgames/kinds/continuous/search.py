@@ -5,8 +5,9 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from eqgames.core.types import Key, PerPlayer, Profile, Vector
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
@@ -17,10 +18,11 @@ from eqgames.interfaces.spaces import (
     parted,
     product_of,
 )
-from eqgames.kinds.continuous.actions import AbstractActionGame, has_poles
-from eqgames.kinds.continuous.probing import is_differentiable, scattered_actions
+from eqgames.kinds.continuous.actions import AbstractActionGame, deviation_payoffs, has_poles
+from eqgames.kinds.continuous.probing import has_jumps, is_differentiable, scattered_actions
 from eqgames.kinds.continuous.strategies import Cells, Point, edges
 from eqgames.numerics.qmc import low_discrepancy, shift_of
+from eqgames.numerics.scales import FORBIDDEN
 from eqgames.search.climber import Blocks
 from eqgames.search.pipeline import Starts, climb, cycled, explore, with_gradient
 from eqgames.search.terrain import Rows, terrain_of, usable
@@ -33,6 +35,10 @@ _MOST_TO_SCREEN = 3  # Coordinates. In more, a scatter is too sparse to do witho
 _DRAWS_TO_CLIMB, _DRAWS_ON_A_LATTICE, _DRAWS_TO_CHOOSE = 512, 4096, 32_768
 _UNCLIMBED = 64  # Of the first candidates on offer, and of the best.
 _CHOSEN_AT_ONCE = 8  # Bounds the memory that `_DRAWS_TO_CHOOSE` takes.
+
+_GRID, _JUMPS = 256, 3  # The intervals on a line, and how many of them are bisected.
+_HALVINGS = 56  # More than the bits of a float64's mantissa.
+_STEEPNESS = 1e-3  # Breaks ties between intervals in favour of the steeper.
 
 
 def points(game: AbstractActionGame, joint: Vector) -> Profile:
@@ -100,6 +106,8 @@ def best_actions(
     draws = _DRAWS_ON_A_LATTICE if game.is_integrated(profile) else _DRAWS_TO_CLIMB
     played = joined(game.spaces, [in_play(strategy, play_key) for strategy in profile])
     centres, scatter = offers(space, played[:1] if is_pure else played, spread, shift_key)
+    if has_jumps(game) and not is_pure:  # Two rivals' actions may leave a sliver between them.
+        scatter = jnp.concatenate([scatter, _discontinuities(game, played)])
     terrain = terrain_of(space, _action_values(game, profile, rival_key, draws), played.dtype)
     if is_pure and space.sizes.max() == 1 and not game.is_random():
         return explore(terrain, centres, scatter)[0][0]  # One line is the whole space.
@@ -135,3 +143,41 @@ def in_play(strategy: AbstractContinuousStrategy, key: Key) -> Array:
     if len(actions) > _IN_PLAY:
         return actions[jax.lax.top_k(probs, _IN_PLAY)[1]]
     return cycled(actions, _IN_PLAY)
+
+
+def _discontinuities(game: AbstractActionGame, joints: Rows) -> Rows:
+    """Actions at, and one rounding either side of, the largest jumps near some joint actions.
+
+    For each row, one coordinate of each player's action crosses the range of play. The intervals on
+    which the payoff departs most from its trend are bisected until their ends are neighbours.
+    """
+    space = product_of(game.spaces)
+    blocks, extent = (
+        Blocks(space.sizes),
+        2 * jnp.abs(joints).max(axis=0)[columns_of_rivals(space)].max(axis=0),
+    )
+    rows = np.arange(len(joints))[:, None]
+    axes = np.hstack([rows % size == np.arange(size) for size in space.sizes])
+
+    def along_line(joint: Vector, axis: Array) -> Array:
+        def rises(points: Array) -> Float[Array, "steps players"]:
+            earned = jax.vmap(lambda x: deviation_payoffs(game, joint, space.project(x), jr.key(0)))
+            values = earned(points)
+            return jnp.diff(jnp.nan_to_num(values, posinf=FORBIDDEN, neginf=-FORBIDDEN), axis=0)
+
+        def halve(_: Array, pair: Array) -> Array:
+            points = jnp.stack([pair[0], (pair[0] + pair[1]) / 2, pair[1]])
+            left, right = jnp.abs(rises(points))
+            return jnp.where(blocks.spread(left > right)[None], points[:2], points[1:])
+
+        line = jnp.linspace(joint - axis * extent, joint + axis * extent, _GRID + 1)
+        trend = rises(line).T
+        before, after = (jnp.abs(trend - jnp.roll(trend, shift, axis=1)) for shift in (1, -1))
+        steps = jax.lax.top_k(jnp.minimum(before, after) + _STEEPNESS * jnp.abs(trend), _JUMPS)[1]
+        steps = blocks.spread(steps.T)
+        pairs = jnp.stack([jnp.take_along_axis(line, i, axis=0) for i in (steps, steps + 1)])
+        low, high = jax.vmap(lambda p: jax.lax.fori_loop(0, _HALVINGS, halve, p), 1, 1)(pairs)
+        # A tie is a third value between the two sides, and only one of its two jumps was found.
+        return jnp.concatenate([low, high, low - 2 * (high - low), high + 2 * (high - low)])
+
+    return space.project(jax.vmap(along_line)(joints, jnp.asarray(axes)).reshape(-1, space.size))
