@@ -129,7 +129,7 @@ def test_a_mistake_gets_a_message_and_no_traceback(words, message, capsys, tmp_p
 def test_estimates_are_called_estimates_and_nan_is_null():
     solution = solve()
     regrets = solution.gap.regrets.at[0].set(jnp.nan)
-    gap = dataclasses.replace(solution.gap, regrets=regrets, exact=False)
+    gap = dataclasses.replace(solution.gap, regrets=regrets, exact=False, upper_bounds=None)
     solution = dataclasses.replace(solution, gap=gap)
     assert "estimated exploitability" in report.as_text("noisy", Noisy(), solution)
     answer = strict_json(report.as_json("noisy", Noisy(), solution))

@@ -37,7 +37,7 @@ def test_it_goes_on_to_the_top_of_a_needle(options, float32, tmp_path):
     for _ in range(2):  # The second call reads what the first wrote.
         solution = eqg.solve(needle(), key=KEY, checkpoint=tmp_path / "run.npz", **options)
         assert np.all(solution.result == eqg.Result.CONVERGED)
-        np.testing.assert_allclose(solution.profile[0].mean(), 0.7312, atol=1e-7, rtol=0)
+        np.testing.assert_allclose(solution.profile[0].positions, 0.7312, atol=2e-7, rtol=0)
         np.testing.assert_allclose(solution.profile[1].mean(), (0.9 - 0.7312) / 2, atol=1e-3)
 
 

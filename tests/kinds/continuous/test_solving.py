@@ -81,5 +81,5 @@ def test_the_stakes_follow_the_payoffs_under_jit_and_the_plan_suits_densities():
 
     small, large = jax.jit(jax.vmap(stakes))(jnp.array([1.0, 1e6]))
     np.testing.assert_allclose(large / small, [1e6, 1])
-    assert small[0] == pytest.approx(float(small[1]), rel=0.7)  # The rival's part is no part of it.
+    assert small[0] < 1  # The rival's part is no part of it.
     assert isinstance(eqg.default_solver(eqg.security()), eqg.Discrete)

@@ -147,6 +147,8 @@ def stakes(game: AbstractGame, profile: Profile, key: Key) -> tuple[PerPlayer, P
     # Other parameters, such as logits and weights, have the scale that `init` gives them.
     is_pure = all(eqx.is_array(x) or isinstance(x, Point) for x in profile) and not uses_key(game)
     drawn = _draws(game, here, probes, jr.key(0))
+    if drawn.shape[1] != here.size:  # The solver answers with another class of strategy.
+        drawn = jnp.outer(jnp.linspace(0, 2, probes, dtype=here.dtype), here)
     sizes = jnp.abs(here) if is_pure else scale_of(jnp.concatenate([here[None], drawn]), profile)
     return stakes_of(
         _deviating(game, profile),
