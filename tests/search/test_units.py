@@ -153,3 +153,32 @@ def test_applied_models_are_solved_in_their_own_units(name, seed, float32):
     solution = eqg.solve(case.game, key=KEY)
     assert solution.result == eqg.Result.CONVERGED
     assert (case.regrets(solution.profile) <= 1e-5 * case.scales(solution.profile)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_firm_that_earns_nothing_is_held_to_no_less_than_rounding(shared, float32):
+    """The third is just priced out; or, beside a far larger payoff, squeezed out of a capacity."""
+
+    def profits(q):
+        return (
+            q * (1 - q.sum() - np.array([0.1, 0.1, 0.4])) * np.array([1, 1, 1e-6 if shared else 1])
+        )
+
+    options = {"constraints": lambda q: q.sum() - 0.3} if shared else {"strategy": "point"}
+    game = eqg.ContinuousGame(profits, [eqg.Box(0, np.inf)] * 3, stacked=True, **options)
+    right = np.array([1, 1, 0]) * (0.15 if shared else 0.3)
+    np.testing.assert_allclose(means(eqg.solve(game, key=KEY)), right, atol=1e-6)
+    gap = eqg.measure_gap(game, game.profile(right * (1 - 1e-7)))
+    assert 0 < gap.regrets[2] <= 4e-5 * gap.stakes[2]
+
+
+@pytest.mark.slow
+def test_a_smooth_contest_mixes_in_a_generous_box(float32):
+    def payoff(x, y):
+        return ((x / 1e3) ** 3 + 1e-6) / ((x / 1e3) ** 3 + (y / 1e3) ** 3 + 2e-6) - x / 1e3
+
+    first, second = eqg.solve(symmetric(payoff, eqg.Box(0, 1e9)), key=KEY).profile
+    (xs, ps), (ys, qs) = (map(np.float64, strategy.support()) for strategy in (first, second))
+    best = (payoff(np.linspace(0, 2e3, 20_001)[:, None], ys) @ qs).max()
+    assert best - ps @ payoff(xs[:, None], ys) @ qs < 2e-4

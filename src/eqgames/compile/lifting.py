@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, Literal, Var
 
 from eqgames.compile.closures import Identity
@@ -118,6 +119,7 @@ class _Program:
     def __init__(self, function: Callable[..., Tree], arguments: tuple) -> None:
         arrays, self.given = _split(arguments)
         self.function, self.types = function, _types(arrays)
+        self.returned: Hashable = None
 
         def flat(*arrays: Value) -> list[Value]:
             results, self.returned = _split(function(*_joined(list(arrays), self.given)))
@@ -168,7 +170,7 @@ class Lifted:
             return program.original()(*arguments)
         constants, numbers = self._leaves
         inputs = [number for row in numbers for number in jnp.unstack(row)]
-        results = jax.core.eval_jaxpr(program.jaxpr, constants, *inputs, *arrays)
+        results = eval_jaxpr(program.jaxpr, constants, *inputs, *arrays)
         return _joined(results, program.returned)
 
     @property

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from eqgames.core.result import Result
 from eqgames.core.trees import float_dtype, map_arrays
@@ -66,7 +67,7 @@ def in_float64(solution: Solution, game: AbstractGame, judge: Callable[[], Judge
         with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
             game, profile = map_arrays(widened, (game, solution.profile))
             gap = measure_gap(game, profile, estimator=held.estimator)
-            tol = jnp.maximum(held.limit(gap), widened(solution.tol))
+            tol = jnp.maximum(cast(Array, held.limit(gap)), widened(solution.tol))
             passes = _is_within(gap, tol, undecided.shape)
             gap, tol = jax.device_get((gap, tol))
     except (TypeError, RuntimeError):  # The payoff insists on float32, or JAX was denied the CPU.

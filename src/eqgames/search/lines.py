@@ -27,7 +27,7 @@ def beats(new: Array, old: Array) -> Array:
     return new - 2 * jnp.finfo(new.dtype).eps * jnp.abs(new) > old
 
 
-def lines_of(sizes: np.ndarray) -> Bool[np.ndarray, "lines size"]:
+def _lines_of(sizes: np.ndarray) -> Bool[np.ndarray, "lines size"]:
     """The coordinates that each line changes: all, and then each player's in turn."""
     axes = np.random.default_rng(0).permutation(max(sizes.max(), 1))[:_MOST_AXES]
     alone = np.hstack([np.sort(axes)[:, None] % max(n, 1) == np.arange(n) for n in sizes])
@@ -47,7 +47,7 @@ def _ladders(terrain: Terrain, x: Vector) -> Float[Array, "ladders points size"]
     return jnp.stack([near, grid, *(origin + column(sign * ABSOLUTE) for sign in signs)])
 
 
-def along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]:
+def _along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]:
     """The best action that each player has on a line through `x`, and its value."""
     ladders = jnp.where(line[None, None], _ladders(terrain, x), x[None, None])
     scores = terrain.scores(ladders)
@@ -86,6 +86,6 @@ def along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]:
 def sweep(terrain: Terrain, x: Vector) -> tuple[Vector, PerPlayer]:
     """Where the players get to along each line in turn, and their values there."""
     x, values = jax.lax.scan(
-        lambda x, line: along(terrain, x, line), x, lines_of(terrain.blocks.sizes)
+        lambda x, line: _along(terrain, x, line), x, jnp.asarray(_lines_of(terrain.blocks.sizes))
     )
     return x, values[-1]

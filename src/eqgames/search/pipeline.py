@@ -73,7 +73,7 @@ def explore(
 
     def best_of(first: int, groups: int, each: int) -> Array:
         firsts = first + each * np.arange(groups)[:, None]
-        return firsts + scores[firsts + np.arange(each)[None]].argmax(axis=1)
+        return scores[firsts + np.arange(each)[None]].argmax(axis=1) + firsts
 
     # The best tend to share one hill, so others join them.
     choices = jnp.concatenate(
@@ -107,9 +107,8 @@ def climb(terrain: Terrain, starts: Rows, steps: int, has_gradient: bool) -> tup
         return climber.best, climber.value[blocks.starts]
 
     noise = np.random.default_rng(0).normal(size=(len(starts), steps, starts.shape[1]))
-    return jax.vmap(from_one)(
-        starts, (noise / np.repeat(blocks.sizes**0.5, blocks.sizes)).astype(starts.dtype)
-    )
+    noise /= np.repeat(blocks.sizes**0.5, blocks.sizes)
+    return jax.vmap(from_one)(starts, jnp.asarray(noise, starts.dtype))
 
 
 def with_gradient(

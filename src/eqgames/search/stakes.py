@@ -46,7 +46,13 @@ def stakes_of(
     # Two more rows: play itself, and a move between actions that are anywhere.
     joint = jnp.concatenate([shaken, played[None], anywhere[None]])
     back = jnp.broadcast_to(played, joint.shape).at[-1].set(jnp.roll(anywhere, 1, axis=0))
-    move = (outward * signs.astype(played.dtype))[None]
+    # An action of zero has no size, so it moves about as far as the largest is shaken.
+    entering = (
+        np.pad(abs(radii), ((0, 2), (0, 0), (0, 0)))
+        * (shares / 2).astype(played.dtype)
+        * sizes.max()
+    )
+    move = jnp.where(outward[None] == 0, entering, outward[None]) * signs.astype(played.dtype)[None]
     owns = jnp.stack([joint, back, back + move, back - move], axis=2)
 
     def probe(inputs: tuple) -> Array:
@@ -69,13 +75,15 @@ def stakes_of(
     slopes = longer / _RADII[None, :-1, None].astype(typical.dtype)
     regret_slope, payoff_slope = _least(slopes, longer > 2 * shorter)
     earnings = jnp.nan_to_num(jnp.abs(earned[:, 0]), posinf=0).mean(axis=0)
-    unavoidable = max(_ROUNDINGS * eps, _LEAST_SHAKE) * regret_slope
+    unavoidable = jnp.minimum(
+        max(_ROUNDINGS * eps, _LEAST_SHAKE) * regret_slope, typical[1].max(axis=0)
+    )
     stakes = jnp.where(is_pure, jnp.minimum(stakes, jnp.maximum(earnings, unavoidable)), stakes)
     # A player with nothing at stake is held to rounding, if their choice matters more elsewhere.
     # In float32 an offset looks the same, so there it takes an action of zero.
     is_idle = (typical[0, 0] == 0) & (is_zero | (eps < 1e-10))
     idle = jnp.minimum(_ROUNDINGS_IF_IDLE * eps * earnings, changes[:, -1].max(axis=0))
-    return jnp.where(is_idle, idle, stakes), eps * payoff_slope
+    return jnp.where(is_idle, jnp.maximum(idle, unavoidable), stakes), eps * payoff_slope
 
 
 def _typical(effects: Array) -> tuple[Array, Array]:

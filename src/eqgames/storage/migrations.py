@@ -10,7 +10,7 @@ from eqgames.interfaces.kind import Stage
 from eqgames.storage.fingerprint import Fingerprint
 from eqgames.storage.recipes import plan_from_data
 
-ADDED = ("/units",)
+ADDED = "/units", "/windows"
 """Fields that solvers' states have gained. Each depends on the game alone."""
 DROPPED = "/clocks/", "/widths"
 """What `Discrete` keeps only where it cannot read its optimiser, and `BestReplies` never."""

@@ -84,14 +84,6 @@ class _Response:
         """The payoff, or minus infinity if the action is infeasible."""
         return jnp.where((self._violations(own) == 0).all(), self._payoff(own), -jnp.inf)
 
-    def is_rounding(self, own: Array) -> Array:
-        """Whether the move to `own` is too short for the constraints that bind to tell."""
-        here = self.own(self._joint)
-        slopes = jnp.abs(jax.jacfwd(self._constraints)(here))
-        binds = jnp.abs(self._constraints(here)) <= 2 * self._leeway
-        lengths = jnp.where(binds[:, None] & (slopes > 0), self._leeway[:, None] / slopes, jnp.inf)
-        return (jnp.abs(own - here) <= jnp.nan_to_num(lengths.min(axis=0), posinf=0)).all()
-
     def climb(self, start: Array) -> tuple[Array, Scalar, Scalar, Array]:
         """A local maximum, its score, the penalty on its violation, and whether the run settled."""
         block, is_equality = np.arange(len(start))[None], self._whole.is_equality
@@ -185,7 +177,6 @@ class FeasibleEstimator(AbstractEstimator):
                 top, is_settled = heights.argmax(), settled.any()
                 is_higher = heights[top] > response.score(own)
                 own, penalty = select(is_higher, (ends[top], penalties[top]), (own, penalty))
-            own = jnp.where(response.is_rounding(own), response.own(at), own)
             return response.placed(own, joint), penalty, is_settled
 
         deviations, penalties, is_settled = each(best)

@@ -145,8 +145,7 @@ class CellDescent(AbstractSolver):
             window = frames[sharing[0]]
             each = variates(-(-_PLAYED * size // len(sharing)))
             actions = [profile[i].at_levels(each)[0] for i in sharing]
-            # The first play is the game's own, from all over the space.
-            actions = [jnp.where(index == 0, window.drawn_in(x), x) for x in actions]
+            actions = [jnp.where(index == 0, window.gathered(x), x) for x in actions]
             actions.append(_blur(window, jnp.concatenate(actions), _NEAR * size, shift))
             actions += [state.deviations[i][:: len(sharing)] for i in sharing]
             actions.append(_scatter(window, _PLACING * size - sum(map(len, actions)), shift))

@@ -19,13 +19,15 @@ from eqgames.core.checks import checked, count
 from eqgames.core.names import stored_as, tagged
 from eqgames.core.result import no_failure
 from eqgames.core.trees import select, stop_gradient
-from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar
+from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.solver import AbstractSolver, Step
+from eqgames.interfaces.spaces import parted
 from eqgames.kinds.continuous.actions import AbstractActionGame, needs_spaces
 from eqgames.kinds.continuous.probing import payoff_ranges
 from eqgames.kinds.continuous.search import best_actions, gradients_at_support, points
 from eqgames.kinds.continuous.strategies import Particles, as_particles, is_listed, with_atoms
+from eqgames.kinds.continuous.windows import Window, joint_window
 
 # Payoffs are in units of their ranges, and positions in widths. The values are empirical.
 _WEIGHT_STEP = 2.0  # c: the log-weights' step size.
@@ -68,6 +70,12 @@ class Swarm(NamedTuple):
     """A trailing average. Drawing the particles towards it damps slow cycles."""
     step_sizes: Float[Array, " particles"]
     """s_k: each position's own step size."""
+    factors: Array
+    """Of the window, in whose widths the positions move."""
+
+    def widths(self, positions: Array) -> Array:
+        """The length of a large move."""
+        return Window(self.particles.space, self.factors).widths(positions)
 
     def _feasible(self, gradient: Gradient) -> Array:
         return self.particles.space.tangent(self.particles.positions, gradient.spatial)
@@ -75,7 +83,7 @@ class Swarm(NamedTuple):
     def moved(self, gradient: Gradient, scale: Scalar, damping: Scalar) -> Particles:
         """The particles after one step, which also goes `damping` of the way to the anchors."""
         now, space = self.particles, self.particles.space
-        damped, widths = _towards(now, self.anchors, damping), space.widths(now.positions)
+        damped, widths = _towards(now, self.anchors, damping), self.widths(now.positions)
         within = tuple(range(1, widths.ndim))
         moves = scale * jnp.expand_dims(self.step_sizes, within) * gradient.spatial
         moves = space.tangent(now.positions, moves + (damped.positions - now.positions) / widths)
@@ -93,6 +101,7 @@ class Swarm(NamedTuple):
             self.moved(ahead, scale, damping),
             _towards(self.anchors, self.particles, _TRAILING),
             jnp.clip(step_sizes, _SHORTEST_STEP, _LONGEST_STEP),
+            self.factors,
         )
 
     def squared_lengths(self, here: Gradient, ahead: Gradient) -> Float[Array, " 2"]:
@@ -113,12 +122,14 @@ class Swarm(NamedTuple):
         The idlest is the one that is least missed when its weight goes to its nearest neighbour.
         """
         positions, space = self.particles.positions, self.particles.space
-        probs, widths = self.particles.probs, space.widths(positions)
+        probs, widths = self.particles.probs, self.widths(positions)
         if len(probs) == 1:
             # A lone particle jumps only for a gain that its gradient does not lead to.
             foreseen = _dot(gradient.spatial, (action[None] - positions) / widths)[0]
             moved = Particles(action[None], self.particles.logits, space)
-            jumped = Swarm(moved, moved, jnp.full_like(self.step_sizes, _NEWCOMER_STEP))
+            jumped = Swarm(
+                moved, moved, jnp.full_like(self.step_sizes, _NEWCOMER_STEP), self.factors
+            )
             return select(gain > _LEAST_GAIN + 2 * jnp.abs(foreseen), jumped, self)
         apart = (positions[:, None] - positions[None]) / widths[None]
         distances = jax.vmap(_dot)(apart, apart)
@@ -127,7 +138,9 @@ class Swarm(NamedTuple):
         probs = probs.at[distances[idlest].argmin()].add(probs[idlest])
         probs = probs.at[idlest].set(jnp.clip(gain, _LEAST_GAIN, _HEAVIEST_NEWCOMER))
         particles = Particles(positions.at[idlest].set(action), jnp.log(probs), space)
-        joined = Swarm(particles, particles, self.step_sizes.at[idlest].set(_NEWCOMER_STEP))
+        joined = Swarm(
+            particles, particles, self.step_sizes.at[idlest].set(_NEWCOMER_STEP), self.factors
+        )
         return select(gain > _LEAST_GAIN, joined, self)
 
 
@@ -144,6 +157,8 @@ class ParticleState(NamedTuple):
     step_sizes: tuple[Array, ...]
     step_scale: Scalar
     """η: a factor on all steps, which follows how strongly the players react to one another."""
+    windows: Vector
+    """The factors of the joint window."""
 
 
 @tagged("ParticleExtragradient")
@@ -155,7 +170,7 @@ class ParticleExtragradient(AbstractSolver):
 
     $$\frac{d}{dt} \log p_k = V_i(a_k) - u_i(x), \qquad \dot a_k = \nabla V_i(a_k)$$
 
-    Step sizes start from the ranges of the payoffs and the widths of the spaces, and adapt. A pull
+    Step sizes start from the ranges of the payoffs and the widths of the play, and adapt. A pull
     towards a trailing average damps cycles, and is firmer in every second stretch of 10,000 steps.
     At intervals, each player's idlest particle moves to the best response that a search finds, so
     that a local equilibrium does not hold.
@@ -189,24 +204,29 @@ class ParticleExtragradient(AbstractSolver):
                 'ParticleExtragradient needs a ContinuousGame whose `strategy` is "particles" or '
                 '"point". For other games and strategies, use `Discrete` with BRE.'
             )
-        ranges = payoff_ranges(stop_gradient(needs_spaces(game, self)))
-        pairs = [(s, jnp.full_like(s.logits, _LONGEST_STEP)) for s in map(as_particles, profile)]
-        anchors, step_sizes = zip(*pairs, strict=True)
-        return ParticleState(ranges, anchors, step_sizes, jnp.ones((), ranges.dtype))
+        game = stop_gradient(needs_spaces(game, self))
+        ranges, factors = payoff_ranges(game), joint_window(game).factors
+        anchors = tuple(map(_gathered, profile, parted(game.spaces, factors)))
+        step_sizes = tuple(jnp.full_like(anchor.logits, _LONGEST_STEP) for anchor in anchors)
+        return ParticleState(ranges, anchors, step_sizes, jnp.ones((), ranges.dtype), factors)
 
     def step(
         self, game: AbstractGame, profile: Profile, state: ParticleState, index: Index, key: Key
     ) -> Step:
         game = needs_spaces(game, self)
-        swarms = list(map(Swarm, map(as_particles, profile), state.anchors, state.step_sizes))
+        factors = parted(game.spaces, state.windows)
+        now = select(
+            index == 0, tuple(map(_gathered, profile, factors)), tuple(map(as_particles, profile))
+        )
+        swarms = list(map(Swarm, now, state.anchors, state.step_sizes, factors))
         scale = state.step_scale
         if game.is_sampled(profile):
             scale = jnp.minimum(scale, 1 / (1 + index.astype(scale.dtype) / _STEPS_TO_HALVE_NOISE))
         damping = jnp.where(index // _STEPS_PER_DAMPING % 2, _FIRM_DAMPING, _LIGHT_DAMPING)
 
-        here = _gradients(game, tuple(s.particles for s in swarms), state.ranges, key)
+        here = _gradients(game, now, swarms, state.ranges, key)
         lookahead = tuple(s.moved(g, scale, damping) for s, g in zip(swarms, here, strict=True))
-        ahead = _gradients(game, lookahead, state.ranges, key)
+        ahead = _gradients(game, lookahead, swarms, state.ranges, key)
         length, change = jnp.stack(list(map(Swarm.squared_lengths, swarms, here, ahead))).sum(0)
         next_scale = jnp.where(change > _OVERSHOOT * length, *(f * scale for f in _SCALE_FACTORS))
         swarms = [
@@ -219,17 +239,22 @@ class ParticleExtragradient(AbstractSolver):
             lambda: _relocate(game, swarms, ahead, state.ranges, key),
             lambda: swarms,
         )
-        moved, anchors, step_sizes = zip(*swarms, strict=True)
+        moved, anchors, step_sizes, _ = zip(*swarms, strict=True)
         pairs = zip(profile, moved, strict=True)
         profile = tuple(with_atoms(old, new.positions, new.logits) for old, new in pairs)
         next_scale = jnp.clip(next_scale, _LEAST_SCALE, _MOST_SCALE)
-        state = ParticleState(state.ranges, anchors, step_sizes, next_scale)
+        state = ParticleState(state.ranges, anchors, step_sizes, next_scale, state.windows)
         return Step(profile, state, scale, no_failure())
 
 
-def _gradient(particles: Particles, values: Array, gradients: Array) -> Gradient:
+def _gathered(strategy: Tree, factors: Array) -> Particles:
+    own = as_particles(strategy)
+    return Particles(Window(own.space, factors).gathered(own.positions), own.logits, own.space)
+
+
+def _gradient(particles: Particles, swarm: Swarm, values: Array, gradients: Array) -> Gradient:
     """The gradient, from what each particle earns and from the derivative of that."""
-    spatial = gradients * particles.space.widths(particles.positions)
+    spatial = gradients * swarm.widths(particles.positions)
     spatial = jnp.where(jnp.isnan(spatial), 0, jnp.clip(spatial, -_STEEPEST, _STEEPEST))
     ruined = values == -jnp.inf  # As on the boundary, under a logarithm.
     values = jnp.where(ruined, 0, values - values.max())
@@ -238,10 +263,13 @@ def _gradient(particles: Particles, values: Array, gradients: Array) -> Gradient
 
 
 def _gradients(
-    game: AbstractActionGame, profile: Profile, ranges: PerPlayer, key: Key
+    game: AbstractActionGame, profile: Profile, swarms: list[Swarm], ranges: PerPlayer, key: Key
 ) -> list[Gradient]:
-    parts = zip(profile, gradients_at_support(game, profile, key), ranges, strict=True)
-    return [_gradient(own, values / unit, spatial / unit) for own, (values, spatial), unit in parts]
+    parts = zip(profile, swarms, gradients_at_support(game, profile, key), ranges, strict=True)
+    return [
+        _gradient(own, swarm, values / unit, spatial / unit)
+        for own, swarm, (values, spatial), unit in parts
+    ]
 
 
 def _relocate(

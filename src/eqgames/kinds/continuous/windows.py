@@ -36,12 +36,15 @@ class Window(NamedTuple):
             factors == 1, actions, self.space.project(origin + factors * (actions - origin))
         )
 
+    def gathered(self, actions: Array) -> Array:
+        """The actions, with those beyond the window drawn in, as a game's first ones may be."""
+        offsets = actions - self.space.project(jnp.zeros_like(actions))
+        return jnp.where(jnp.abs(offsets) > self.widths(actions), self.drawn_in(actions), actions)
+
     def widths(self, actions: Array) -> Array:
         """The length of a large move."""
-        widths = self.space.widths(jnp.zeros_like(actions)) * self.factors[None].astype(
-            actions.dtype
-        )
-        return jnp.where(self.factors[None] == 1, self.space.widths(actions), widths)
+        factors = jnp.broadcast_to(self.factors.astype(actions.dtype), actions.shape)
+        return factors * self.space.widths(jnp.where(factors == 1, actions, 0))
 
 
 @game_jit  # So that its trace is cached.
