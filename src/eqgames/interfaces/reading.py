@@ -26,7 +26,7 @@ _IS_PROBING = contextvars.ContextVar("is_probing", default=False)
 def _is_users(node: object) -> bool:
     """Whether it is a function or a module that may read values which no argument shows."""
     is_code = callable(node) or isinstance(node, eqx.Module)
-    return is_code and not isinstance(node, Lifted) and not _is_ours(node)
+    return is_code and not isinstance(node, Lifted | eqx.Partial) and not _is_ours(node)
 
 
 def _is_ours(node: object) -> bool:

@@ -15,7 +15,7 @@ from eqgames.core.types import Profile, Shaped, Tree
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import Gap, best_index, digits, in_words
 from eqgames.interfaces.kind import default_for, entry_for
-from eqgames.interfaces.reading import game_jit
+from eqgames.interfaces.reading import game_jit, reading
 from eqgames.interfaces.strategy import strategy_rows
 
 _DRAWS = 64  # Of sampled utilities, for a printed payoff and its standard error.
@@ -108,7 +108,10 @@ def _payoffs(game: AbstractGame | None, profile: Profile, gap: Gap) -> list[str]
         return None
 
     def draws(count: int) -> np.ndarray:
-        return np.array([_utilities(game, profile, np.array(s, np.uint32)) for s in range(count)])
+        with reading(game) as now:
+            return np.array(
+                [_utilities(now, profile, np.array(s, np.uint32)) for s in range(count)]
+            )
 
     with contextlib.suppress(Exception):  # A simulator that is gone must not hide the strategies.
         if np.array_equal(*(pair := draws(2)), equal_nan=True):

@@ -31,7 +31,7 @@ from eqgames.core.types import ArrayLike, Json, Key, Profile, Tree
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Tolerance
 from eqgames.interfaces.kind import entry_for
-from eqgames.interfaces.reading import game_jit
+from eqgames.interfaces.reading import current, game_jit
 from eqgames.interfaces.solver import AbstractSolver
 from eqgames.interfaces.strategy import project
 from eqgames.storage.recipes import label
@@ -124,6 +124,7 @@ def _utilities(game: AbstractGame, arrays: Tree, key: Key) -> Array:
         return utilities
 
 
+@current
 def read_game(game: AbstractGame, template: Profile) -> dict[str, Reading]:
     """The utilities and any constraints at three fixed profiles, if they can be had again."""
     shapes = eqx.filter(template, _is_trained_shape)

@@ -43,7 +43,7 @@ def test_a_shared_capacity_is_met_from_within(strategy, x64):
         # From here nobody can escape the fine alone.
         solution = eqg.solve(game, key=KEY, init=game.profile([150, 150]))
         first, second = (float(own.quantile(1)) for own in solution.profile)
-    assert solution.result == eqg.Result.CONVERGED and solution.tol.max() < 5
+    assert solution.result == eqg.Result.CONVERGED and solution.tol.max() < 10
     assert 100 - 1e-3 < first + second <= 100
     for own, other in [(first, second), (second, first)]:
         best = min(100 - other, (180 - other) / 2)

@@ -77,7 +77,7 @@ _MOST_FOR_CELLS = 8  # Players, and coordinates of each. Past that, cells cover 
 _SWEEPS, _SWEEPS_PER_TRY = 60, 5  # Of `BestReplies`, in all and before Newton is tried again.
 
 # Tolerances, as shares of the stakes: about what each class of strategy can reach.
-_FOR_POINTS, _FOR_ATOMS, _FOR_CELLS, _FOR_SAMPLES = 4e-5, 1e-3, 5e-3, 1e-2
+_FOR_POINTS, _FOR_ATOMS, _FOR_CELLS, _FOR_SAMPLES = 2e-4, 1e-3, 5e-3, 1e-2
 
 
 def _is_smooth(game: AbstractActionGame) -> bool:

@@ -36,7 +36,8 @@ from eqgames.search.pipeline import candidates
 from eqgames.search.stakes import gains_of, rounding_of, stakes_of
 from eqgames.search.terrain import Rows
 
-_PROBES, _PROBES_IF_PURE = 32, 8  # Joint actions that stand for the play.
+_PROBES = 32  # Joint actions that stand for the play.
+_SHAKEN_IF_PURE, _SHAKEN = 8, 256  # Those for the stakes. Beside a jump, their effects vary widely.
 _BATCHES = 32  # Independent replicates, whose spread gives a standard error even on a lattice.
 _FINER_ON_A_LATTICE = 8  # A coarser one blurs a jump by as much as the tolerance for cells.
 _CLEAR_GAIN = (
@@ -159,27 +160,31 @@ class ScreeningEstimator(AbstractEstimator):
         return Gap(regrets, informative=sees_own_effect(game), rounding=rounding)
 
 
-def _joint_draws(game: AbstractActionGame, profile: Profile, key: Key) -> Rows:
+def _joint_draws(
+    game: AbstractActionGame, profile: Profile, key: Key, count: int = _PROBES
+) -> Rows:
     """A few joint actions, spread as the profile plays them."""
 
     def draws(strategy: AbstractContinuousStrategy, order: np.ndarray) -> Array:
         if (support := strategy.support()) is None:
-            return search.in_play(strategy, key)[order]
+            return search.in_play(strategy, key, count)[order]
         actions, probs = support
         if len(actions) == 1:
-            return jnp.broadcast_to(actions, (_PROBES, *actions.shape[1:]))
-        return actions[inverse_cdf(probs, jnp.asarray((order + 0.5) / _PROBES, float))[0]]
+            return jnp.broadcast_to(actions, (count, *actions.shape[1:]))
+        return actions[inverse_cdf(probs, jnp.asarray((order + 0.5) / count, float))[0]]
 
-    return joined(game.spaces, list(map(draws, profile, lattice(_PROBES, len(profile)))))
+    return joined(game.spaces, list(map(draws, profile, lattice(count, len(profile)))))
 
 
 def stakes(game: AbstractActionGame, profile: Profile, key: Key) -> tuple[PerPlayer, PerPlayer]:
     """The `stakes_of` the actions in play."""
-    space, played = product_of(game.spaces), _joint_draws(game, profile, key)
+    is_one = all(isinstance(strategy, Point) for strategy in profile) and not game.is_random()
+    space, played = (
+        product_of(game.spaces),
+        _joint_draws(game, profile, key, _SHAKEN_IF_PURE if is_one else _SHAKEN),
+    )
     # Cells reach no pure profile exactly, so there the players may earn less than their error.
     is_pure = (played == played[:1]).all() & (not any(isinstance(s, Cells) for s in profile))
-    if all(isinstance(strategy, Point) for strategy in profile) and not game.is_random():
-        played = played[:_PROBES_IF_PURE]
 
     def payoffs(joint: Vector, own: Vector, key: Key | None) -> PerPlayer:
         return deviation_payoffs(game, space.project(joint), space.project(own), key)

@@ -134,15 +134,15 @@ def _corners(game: AbstractActionGame, profile: Profile) -> list[Rows]:
     return [joined(game.spaces, [cycled(edges(strategy)[0], most) for strategy in profile])]
 
 
-def in_play(strategy: AbstractContinuousStrategy, key: Key) -> Array:
+def in_play(strategy: AbstractContinuousStrategy, key: Key, count: int = _IN_PLAY) -> Array:
     """Some of the actions that a strategy plays: the likeliest, where they can be listed."""
     if (support := strategy.support()) is None:
-        variates = (jnp.arange(_IN_PLAY) + shift_of(key)) / _IN_PLAY
-        return (strategy.at_levels(variates) or strategy.draw(key, _IN_PLAY))[0]
+        variates = (jnp.arange(count) + shift_of(key)) / count
+        return (strategy.at_levels(variates) or strategy.draw(key, count))[0]
     actions, probs = support
-    if len(actions) > _IN_PLAY:
-        return actions[jax.lax.top_k(probs, _IN_PLAY)[1]]
-    return cycled(actions, _IN_PLAY)
+    if len(actions) > count:
+        return actions[jax.lax.top_k(probs, count)[1]]
+    return cycled(actions, count)
 
 
 def _discontinuities(game: AbstractActionGame, joints: Rows) -> Rows:
