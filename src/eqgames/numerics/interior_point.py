@@ -244,7 +244,11 @@ class _Method:
         """How much the payoffs and the rows change when x moves by its own scale."""
         payoff = (x_scale * (jnp.abs(local.gradient) + jnp.abs(local.hessian) @ x_scale)).max()
         payoff = _positive(payoff + self.restoring, 1)
-        rows = jnp.concatenate([jnp.abs(local.jacobian) @ x_scale, x_scale, x_scale])
+        # The slack of a far bound is rounded at its own size.
+        bounds = [
+            jnp.maximum(x_scale, abs(x)) for x in local.split(self.has_slack * local.values)[1:]
+        ]
+        rows = jnp.concatenate([jnp.abs(local.jacobian) @ x_scale, *bounds])
         gradient = payoff / x_scale
         return _Scales(payoff, gradient, _positive(rows, _positive(jnp.abs(local.values), 1)))
 

@@ -11,10 +11,10 @@ from eqgames.core.types import PerPlayer, Profile
 from eqgames.interfaces.gap import Tolerance, share_of_stakes
 from eqgames.interfaces.kind import Kind, Stage, register_kind
 from eqgames.interfaces.solution import Solution
-from eqgames.kinds.constrained.estimator import FeasibleEstimator
+from eqgames.kinds.constrained.estimator import FeasibleEstimator, stakes
 from eqgames.kinds.constrained.interior_point import RUNS, InteriorPoint
 from eqgames.kinds.constrained.lagrangian import Lagrangian, PricedGame
-from eqgames.kinds.continuous import ConstrainedGame, point_conditions, quick_proof, stakes
+from eqgames.kinds.continuous import ConstrainedGame, point_conditions, quick_proof
 from eqgames.numerics.implicit import Conditions, too_many_unknowns
 
 
@@ -46,7 +46,7 @@ register_kind(
         ConstrainedGame,
         estimator=FeasibleEstimator(),
         tol=_tolerance,
-        stakes=lambda game, profile, key: stakes(game.game, profile, key),
+        stakes=stakes,
         proof=quick_proof,
         plan=[Stage(InteriorPoint(), steps=RUNS)] * 2,  # As a try it compiles sooner.
         reduction=lambda game: Lagrangian(),

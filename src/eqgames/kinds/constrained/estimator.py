@@ -10,10 +10,11 @@ from jaxtyping import Array
 
 from eqgames.core.checks import checked, count
 from eqgames.core.trees import select, stop_gradient
-from eqgames.core.types import Count, Key, Profile, Scalar, Tree, Vector
+from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Gap
 from eqgames.interfaces.spaces import product_of
+from eqgames.kinds import continuous
 from eqgames.kinds.constrained.interior_point import kkt_problem
 from eqgames.kinds.continuous import (
     ConstrainedGame,
@@ -27,6 +28,7 @@ from eqgames.kinds.continuous import (
     sees_own_effect,
 )
 from eqgames.numerics.interior_point import Problem, interior_point, violations_of
+from eqgames.search.climber import Blocks
 from eqgames.search.pipeline import explore
 from eqgames.search.stakes import gains_of, rounding_of
 from eqgames.search.terrain import terrain_of
@@ -35,6 +37,7 @@ from eqgames.search.terrain import terrain_of
 _LARGEST_MULTIPLIER = 10  # In payoffs for each unit of relative violation.
 _KKT_ERROR = 1e-13  # Where a run may stop: far below the default tolerance on the regret.
 _CLEAR_GAIN = 0.01  # Of the payoff: such a gain needs no trust in the search.
+_ROUNDINGS, _SQUEEZED = 6, 4e3  # Of a constraint; and the stakes that let a tolerance allow them.
 _PLAYERS_AT_ONCE = 64  # More are searched in turn, to bound memory.
 
 
@@ -191,3 +194,20 @@ class FeasibleEstimator(AbstractEstimator):
         informative |= (gains > _CLEAR_GAIN * jnp.abs(own)).any()
         informative |= ~fixed.violation(at)[1]  # A broken constraint needs no search at all.
         return Gap(gains, None, informative, rounding=reads * rounding_of(deviated, own))
+
+
+def stakes(game: ConstrainedGame, profile: Profile, key: Key) -> tuple[PerPlayer, PerPlayer]:
+    """Those of the spaces, with what each player would gain from the rounding of a constraint."""
+    joint, space = game.joint(profile), product_of(game.game.spaces)
+    blocks, scales = Blocks(space.sizes), game.constraint_scales(joint)
+    slopes = jnp.abs(jax.jacfwd(game.constraint_values)(joint))
+    binds = (game.constraint_values(joint) >= -leeway(joint.dtype) * scales)[:, None] & (slopes > 0)
+    lengths = jnp.where(binds, scales[:, None] / slopes, jnp.inf).min(axis=0)
+    room = jnp.where(binds.any(axis=0), jnp.minimum(lengths, jnp.abs(joint).sum()), 0)
+    gradient = jax.grad(lambda own: differentiable_deviations(game.game, joint, own).sum())(joint)
+    gains = jnp.nan_to_num(jnp.abs(space.tangent(joint, gradient)) * room, posinf=0)
+    gains = _ROUNDINGS * jnp.finfo(joint.dtype).eps * blocks.reduce(jnp.max, gains)
+    at_stake, noise = continuous.stakes(game.game, profile, key)
+    # A player who is squeezed out has nothing at stake but that.
+    squeezed = ~blocks.reduce(jnp.any, jnp.abs(joint) > leeway(joint.dtype) * room)
+    return jnp.maximum(at_stake, squeezed * _SQUEEZED * gains), jnp.maximum(noise, gains)

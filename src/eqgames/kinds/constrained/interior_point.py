@@ -18,13 +18,13 @@ from eqgames.interfaces.solver import AbstractSolver, Step
 from eqgames.interfaces.spaces import Simplex, product_of
 from eqgames.kinds.constrained.lagrangian import PricedGame, unpriced
 from eqgames.kinds.continuous import ConstrainedGame, bounds_of, differentiable_deviations, points
-from eqgames.numerics.interior_point import Problem, interior_point, lengths
+from eqgames.numerics.interior_point import Problem, interior_point
 from eqgames.search.climber import Blocks
 
 # Both budgets are empirical. The method is local, so no number of runs is a proof.
 RUNS = 24
 _RESTORATIONS = 4  # Searches for a feasible point, before saying that there is none.
-_FARTHEST_START = 1e6  # So that a run that diverged does not send the next ones after it.
+_FARTHEST_START = 1e12  # So that a run that diverged does not send the next ones after it.
 
 
 class InteriorState(NamedTuple):
@@ -88,9 +88,10 @@ class InteriorPoint(AbstractSolver):
 
         # Starts are spread over the spaces, and half are as large as this answer.
         anywhere = space.from_unit_cube(jr.uniform(key, x.shape, dtype))
-        is_open = jnp.isinf(problem.high - problem.low) & (state.runs % 4 >= 2)
-        scale = jnp.minimum(lengths(x, problem.low, problem.high), _FARTHEST_START)
-        anywhere *= jnp.where(is_open, scale, 1)
+        origin, widths = space.project(jnp.zeros_like(x)), space.widths(jnp.zeros_like(x))
+        scale = jnp.minimum(jnp.abs(x - origin).max(), _FARTHEST_START) / widths
+        scale = jnp.where(jnp.isinf(problem.high - problem.low), scale, jnp.minimum(scale, 1))
+        anywhere = jnp.where(state.runs % 4 >= 2, origin + scale * (anywhere - origin), anywhere)
         start = jnp.where(restoring & is_feasible, x, space.project(anywhere))
         least = jnp.fmin(violation, state.violation)
         is_empty = (least > 0) & (state.runs >= 2 * _RESTORATIONS - 1)
