@@ -112,7 +112,7 @@ def test_a_first_price_auction_has_the_same_stakes_in_a_generous_box():
 
     tight, wide = gap(1), gap(1e6)
     np.testing.assert_allclose(wide.stakes, tight.stakes)
-    # Against bids of v / 4, the best is v / 2 up to 1 / 4. That earns 7 / 24, and v / 4 earns 1 / 4.
+    # Against bids of v / 4, the best is v / 2 up to 1 / 4. That earns 7 / 24, not 1 / 4.
     np.testing.assert_allclose([tight.regrets, wide.regrets], 1 / 24, rtol=0.1)
 
 
