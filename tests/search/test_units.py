@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import eqgames as eqg
-from tests.references import applied_games
+from tests.references import applied_games, unseen_applied_games
 
 KEY = jr.key(0)
 
@@ -146,11 +146,11 @@ def test_what_float32_cannot_decide_is_measured_in_float64(float32):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "seed"), [("logit", 1), ("entry", 2), ("capacity", 7), ("hills", 4)]
+    ("name", "seed"), [("logit", 1), ("entry", 2), ("capacity", 7), ("hills", 4), ("hotels", 1006)]
 )
 def test_applied_models_are_solved_in_their_own_units(name, seed, float32):
-    case = applied_games.draw(name, seed)
-    solution = eqg.solve(case.game, key=KEY)
+    case = (unseen_applied_games if name == "hotels" else applied_games).draw(name, seed)
+    solution = eqg.solve(case.game, key=jr.key(seed))
     assert solution.result == eqg.Result.CONVERGED
     assert (case.regrets(solution.profile) <= 1e-5 * case.scales(solution.profile)).all()
 
@@ -182,3 +182,13 @@ def test_a_smooth_contest_mixes_in_a_generous_box(float32):
     (xs, ps), (ys, qs) = (map(np.float64, strategy.support()) for strategy in (first, second))
     best = (payoff(np.linspace(0, 2e3, 20_001)[:, None], ys) @ qs).max()
     assert best - ps @ payoff(xs[:, None], ys) @ qs < 2e-4
+
+
+def test_a_price_just_under_a_levy_is_found_beside_the_smooth_peak():
+    def profit(price, xp=jnp):
+        return (price - 0.6 - 0.115 * (price > 1.03)) * xp.maximum(price, 0.5) ** -2.2
+
+    game = eqg.ContinuousGame(lambda a: [profit(a[0])], [eqg.Box(0, 1e6)], strategy="point")
+    smooth = 0.715 * 2.2 / 1.2
+    gain = profit(1.03, np) - profit(smooth, np)
+    assert gain > 0 and eqg.exploitability(game, game.profile([smooth])) == pytest.approx(gain)

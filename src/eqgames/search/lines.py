@@ -1,8 +1,8 @@
 """A global search along lines, with no derivative and no unit of length. It is our own heuristic.
 
 A line changes one coordinate of each player's action, or all of them. Its points are geometric
-ladders from the present value and from zero, and an even grid. Ever finer grids then close in on
-the highest peaks, down to rounding, so a kink or a discontinuity costs nothing.
+ladders from the present value and from zero, and even grids over the space and around that value.
+Finer grids close in on the highest peaks, down to rounding, so a kink or a jump costs nothing.
 """
 
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from eqgames.core.types import PerPlayer, Vector
 from eqgames.search.terrain import Terrain
 
-_POINTS = 161  # Of each ladder, and of the grid. Rungs are then at most half as far again.
+_POINTS = 161  # Of each ladder, and of each grid. Rungs are then at most half as far again.
 _RELATIVE = np.geomspace(2.0**-19, 2.0**20, _POINTS // 2)
 ABSOLUTE = np.append(0, np.geomspace(2.0**-40, 2.0**50, _POINTS - 1))
 """Lengths in any units that people use. Their squares are still finite in float32."""
@@ -42,9 +42,10 @@ def _ladders(terrain: Terrain, x: Vector) -> Float[Array, "ladders points size"]
     near = x[None] + steps * jnp.where(x == 0, 1, jnp.abs(x))[None]
     shares = column(np.linspace(0, 1, _POINTS))
     grid = (1 - shares) * terrain.low[None] + shares * terrain.high[None]
+    around = 2 * shares * x[None]  # Two peaks may lie between neighbouring rungs.
     origin = terrain.project(jnp.zeros_like(x))[None]
     signs = (1, -1) if terrain.is_signed else (1,)
-    return jnp.stack([near, grid, *(origin + column(sign * ABSOLUTE) for sign in signs)])
+    return jnp.stack([near, grid, around, *(origin + column(sign * ABSOLUTE) for sign in signs)])
 
 
 def _along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]:
@@ -54,7 +55,7 @@ def _along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]
     # Only a peak counts on a ladder from zero. Past its end any rounding would be a large gain.
     edge = jnp.full_like(scores[:, :1], -jnp.inf)
     before = jnp.concatenate([edge, scores[:, :-1]], axis=1)
-    after = jnp.concatenate([scores[:, 1:], edge.at[2:].set(jnp.inf)], axis=1)
+    after = jnp.concatenate([scores[:, 1:], edge.at[3:].set(jnp.inf)], axis=1)
     peaks = jnp.where((scores > before) & (scores >= after), scores, -jnp.inf)
     # The highest peak of each ladder is often the one that `x` is on, so take the next too.
     first = peaks.argmax(axis=1, keepdims=True)
