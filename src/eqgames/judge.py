@@ -30,9 +30,11 @@ class Judge(eqx.Module):
     estimator: AbstractEstimator
     tol: Array | Tolerance | None
 
-    def measure(self, game: AbstractGame, profile: Profile, key: Key) -> Gap:
-        """The gap of one profile that is known to fit the game."""
-        return _measure(self.estimator, game, profile, key)
+    def measure(
+        self, game: AbstractGame, profile: Profile, key: Key, needs_stakes: bool = True
+    ) -> Gap:
+        """The gap of one profile that fits the game. An exact one is cheaper without its stakes."""
+        return _measure(self.estimator, game, profile, key, needs_stakes)
 
     def limit(self, gap: Gap) -> Array | None:
         """What each trial of this gap is held to: its exploitability, or each of its regrets."""
@@ -59,7 +61,9 @@ class Judge(eqx.Module):
 
 
 @game_jit
-def _measure(estimator: AbstractEstimator, game: AbstractGame, profile: Profile, key: Key) -> Gap:
+def _measure(
+    estimator: AbstractEstimator, game: AbstractGame, profile: Profile, key: Key, needs_stakes: bool
+) -> Gap:
     # GPUs would otherwise multiply float32 matrices at reduced precision.
     with jax.default_matmul_precision("highest"):
         gap = estimator.measure_wrapped(game, profile, key)
@@ -72,13 +76,9 @@ def _measure(estimator: AbstractEstimator, game: AbstractGame, profile: Profile,
         )
     # A deviation that loses must not hide another player's gain.
     regrets = jnp.where(gap.regrets < 0, 0, gap.regrets)
-    with jax.default_matmul_precision("highest"):
-        stakes, noise = entry_for(game, "stakes")(*stop_gradient((game.unwrapped(), profile)), key)
-    stakes = jnp.where((gap.stakes > 0).any(), gap.stakes, stakes).astype(gap.stakes.dtype)
-    # Cancellation inside a payoff errs by about as much as rounding its actions would.
-    noise = jnp.asarray(noise, gap.rounding.dtype) * (gap.rounding > 0) * (not gap.exact)
-    rounding = jnp.maximum(gap.rounding, noise)
-    gap = Gap(regrets, gap.standard_errors, gap.informative, gap.exact, stakes, rounding)
+    gap = Gap(regrets, gap.standard_errors, gap.informative, gap.exact, gap.stakes, gap.rounding)
+    if needs_stakes or not gap.exact:
+        gap = with_stakes(gap, game, profile, key)
     if (violation := entry_for(game, "violation")) is None:
         return gap
     with jax.default_matmul_precision("highest"):  # No estimator has a say in this.
@@ -86,6 +86,16 @@ def _measure(estimator: AbstractEstimator, game: AbstractGame, profile: Profile,
     if jnp.ndim(breach) or jnp.ndim(feasible):
         raise ValueError("A kind's `violation` must give one number and one flag for a profile.")
     return dataclasses.replace(gap, violation=breach, feasible=jnp.asarray(feasible, bool))
+
+
+def with_stakes(gap: Gap, game: AbstractGame, profile: Profile, key: Key) -> Gap:
+    """The gap, with the stakes of the game's kind unless it has its own."""
+    with jax.default_matmul_precision("highest"):
+        stakes, noise = entry_for(game, "stakes")(*stop_gradient((game.unwrapped(), profile)), key)
+    stakes = jnp.where((gap.stakes > 0).any(), gap.stakes, stakes).astype(gap.stakes.dtype)
+    # Cancellation inside a payoff errs by about as much as rounding its actions would.
+    noise = jnp.asarray(noise, gap.rounding.dtype) * (gap.rounding > 0) * (not gap.exact)
+    return dataclasses.replace(gap, stakes=stakes, rounding=jnp.maximum(gap.rounding, noise))
 
 
 def judge_of(game: AbstractGame, estimator: AbstractEstimator | None = None) -> Judge:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import TypeVar
 
 import equinox as eqx
@@ -12,10 +13,10 @@ from jaxtyping import Array, Bool, Int
 from eqgames.core.trees import in_any_batch, repeat, swap_leading_axes
 from eqgames.core.types import Key, Profile, Tree, Whole
 from eqgames.interfaces.game import AbstractGame, Metric
-from eqgames.interfaces.gap import Gap, explained
+from eqgames.interfaces.gap import Gap, Tolerance, explained
 from eqgames.interfaces.solution import History, Solution, Trial
 from eqgames.interfaces.solver import AbstractSolver
-from eqgames.judge import Judge
+from eqgames.judge import Judge, with_stakes
 from eqgames.running.stepping import each_trial, measuring_key, stepper
 from eqgames.storage.recipes import describe
 
@@ -107,8 +108,14 @@ class Job(eqx.Module):
     @eqx.filter_jit
     def measure(self, trials: Trial) -> Gap:
         """The gap of each trial's answer."""
-        measure = self.judge.measure
+        measure = partial(self.judge.measure, needs_stakes=isinstance(self.judge.tol, Tolerance))
         return each_trial(lambda t: measure(self.game, self.answer(t), self._key(t)), trials)
+
+    def completed(self, trial: Trial, gap: Gap) -> Gap:
+        """One trial's last gap, with any stakes that the loop did without."""
+        if not gap.exact or isinstance(self.judge.tol, Tolerance):
+            return gap
+        return with_stakes(gap, self.game, self.answer(trial), self._key(trial))
 
     @eqx.filter_jit
     def observe(self, trials: Trial, gap: Gap) -> History:
@@ -213,7 +220,8 @@ def finish(job: Job, run: Run, history: History) -> Solution:
     tol = job.judge.limit(run.gap)
     result = None if tol is None else explained(run.trials.result, run.gap, tol)
     solver = describe(job.solver)
-    return Solution(profile, history, run.gap, run.trials, solver, stats, tol, result)
+    gap = each_trial(job.completed, run.trials, run.gap)
+    return Solution(profile, history, gap, run.trials, solver, stats, tol, result)
 
 
 def _zeros(shapes: Tree, *leading: int) -> Tree:
