@@ -17,8 +17,6 @@ _POINTS = 161  # Of each ladder, and of each grid. Rungs are then at most half a
 _RELATIVE = np.geomspace(2.0**-19, 2.0**20, _POINTS // 2)
 ABSOLUTE = np.append(0, np.geomspace(2.0**-40, 2.0**50, _POINTS - 1))
 """Lengths in any units that people use. Their squares are still finite in float32."""
-_ZOOM = 6  # Each finer grid is this much narrower.
-_FRACTIONS = np.append(0, np.outer(np.arange(1, _ZOOM), [-1, 1]) / _ZOOM)  # The centre wins ties.
 _MOST_AXES = 64  # Of a longer action, so many are tried.
 
 
@@ -36,7 +34,7 @@ def _lines_of(sizes: np.ndarray) -> Bool[np.ndarray, "lines size"]:
 
 def _ladders(terrain: Terrain, x: Vector) -> Float[Array, "ladders points size"]:
     def column(values: np.ndarray) -> np.ndarray:
-        return values.astype(x.dtype)[:, None]
+        return values.astype(x.dtype)[:: terrain.effort.stride, None]
 
     steps = column(np.concatenate([-_RELATIVE[::-1], [0], _RELATIVE]))
     near = x[None] + steps * jnp.where(x == 0, 1, jnp.abs(x))[None]
@@ -51,7 +49,7 @@ def _ladders(terrain: Terrain, x: Vector) -> Float[Array, "ladders points size"]
 def _along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]:
     """The best action that each player has on a line through `x`, and its value."""
     ladders = jnp.where(line[None, None], _ladders(terrain, x), x[None, None])
-    scores = terrain.scores(ladders)
+    scores, points, (_, zoom, most) = terrain.scores(ladders), ladders.shape[1], terrain.effort
     # Only a peak counts on a ladder from zero. Past its end any rounding would be a large gain.
     edge = jnp.full_like(scores[:, :1], -jnp.inf)
     before = jnp.concatenate([edge, scores[:, :-1]], axis=1)
@@ -59,27 +57,32 @@ def _along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]
     peaks = jnp.where((scores > before) & (scores >= after), scores, -jnp.inf)
     # The highest peak of each ladder is often the one that `x` is on, so take the next too.
     first = peaks.argmax(axis=1, keepdims=True)
-    others = jnp.where(np.arange(_POINTS)[None, :, None] == first, -jnp.inf, peaks)
+    others = jnp.where(np.arange(points)[None, :, None] == first, -jnp.inf, peaks)
     tops = jnp.concatenate([first, others.argmax(axis=1, keepdims=True)], axis=1)
-    bracket = (terrain.chosen(ladders, jnp.clip(tops + i, 0, _POINTS - 1)) for i in (0, -1, 1))
-    centres, lows, highs = (points.reshape(-1, 1, len(x)) for points in bracket)
-    fractions = _FRACTIONS.astype(x.dtype)[None, :, None]
+    bracket = (terrain.chosen(ladders, jnp.clip(tops + i, 0, points - 1)) for i in (0, -1, 1))
+    bracket = [rows.reshape(-1, len(x)) for rows in bracket]
+    if most is not None:
+        levels = jnp.take_along_axis(peaks, tops, axis=1).reshape(len(bracket[0]), -1)
+        bracket = [terrain.chosen(rows, jax.lax.top_k(levels.T, most)[1].T) for rows in bracket]
+    centres, lows, highs = (rows[:, None] for rows in bracket)
+    fractions = np.append(0, np.outer(np.arange(1, zoom), [-1, 1]) / zoom)  # The centre wins ties.
+    fractions = fractions.astype(x.dtype)[None, :, None]
 
-    def zoom(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def closer(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         centres, down, up, _ = state
         tried = centres + fractions * jnp.where(fractions < 0, down, up)
         values = terrain.scores(tried)
         best = values.argmax(axis=1, keepdims=True)
         side = jnp.asarray(fractions.ravel())[terrain.blocks.spread(best)]
         down, up = jnp.where(side > 0, up, down), jnp.where(side < 0, down, up)
-        return terrain.chosen(tried, best), down / _ZOOM, up / _ZOOM, values.max(axis=1)
+        return terrain.chosen(tried, best), down / zoom, up / zoom, values.max(axis=1)
 
-    rounds = int(-np.log(jnp.finfo(x.dtype).eps) / np.log(_ZOOM)) + 2
+    rounds = int(-np.log(jnp.finfo(x.dtype).eps) / np.log(zoom)) + 2
     unknown = jnp.zeros((len(centres), scores.shape[-1]), scores.dtype)
     start = centres, centres - lows, highs - centres, unknown
-    ends, *_, heights = jax.lax.fori_loop(0, rounds, zoom, start)
+    ends, *_, heights = jax.lax.fori_loop(0, rounds, closer, start)
     best = terrain.project(terrain.chosen(ends[:, 0], heights.argmax(axis=0)[None])[0])
-    own, top = scores[0, _POINTS // 2], heights.max(axis=0)
+    own, top = scores[0, points // 2], heights.max(axis=0)
     moves = beats(top, own)
     return jnp.where(terrain.blocks.spread(moves), best, x), jnp.where(moves, top, own)
 

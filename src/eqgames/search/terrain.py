@@ -18,6 +18,17 @@ from eqgames.search.climber import Blocks, Layout, flatten, units_of
 Rows: TypeAlias = Float[Array, "_ _"]
 
 
+class Effort(NamedTuple):
+    """How closely a search looks."""
+
+    stride: int = 1
+    """Of the points on a line, and of the candidates, it takes one in so many."""
+    zoom: int = 6
+    """Each finer grid is this much narrower. Halving takes the fewest values, and the most turns."""
+    peaks: int | None = None
+    """How many of a line's peaks it closes in on; by default, two of each ladder."""
+
+
 class Terrain(NamedTuple):
     """What is searched. A vector holds one action for each player, and is scored for each."""
 
@@ -32,6 +43,7 @@ class Terrain(NamedTuple):
     """With `low`, the ends of the even grid."""
     is_signed: bool = True
     """False if no coordinate can be negative."""
+    effort: Effort = Effort()
 
     def scores(self, rows: Array) -> Array:
         """The values of actions along any leading axes, once projected."""

@@ -108,29 +108,10 @@ class Polished(AbstractWrapper):
         due = (index == 0) | ((index + 1) % self.every == 0)
         return Step(step.profile, branch(due, compare, lambda: stale), step.elapsed, step.result)
 
-    def _polish(
-        self, solver: AbstractSolver, game: AbstractGame, start: Profile, key: Key
-    ) -> Profile:
-        arrays, rest = eqx.partition((start, solver.init(game, start, key)), eqx.is_array)
-
-        def step(carry: tuple) -> tuple:
-            arrays, index, _ = carry
-            profile, state = eqx.combine(arrays, rest)
-            step = solver.step(game, profile, state, index, jr.fold_in(key, index))
-            moved = eqx.filter((step.profile, step.state), eqx.is_array)
-            ended = (step.result != 0) | solver.should_stop(game, step.profile, step.state)
-            return moved, index + 1, ended
-
-        start = arrays, jnp.int32(0), jnp.array(False)
-        arrays, *_ = repeat(
-            step, start, jnp.int32(self.steps), at_most=self.steps, until=lambda c: c[2]
-        )
-        return solver.answer(game, *eqx.combine(arrays, rest))
-
     def _compare(
         self, game: AbstractGame, start: Profile, state: PolishedState, key: Key
     ) -> PolishedState:
-        answers = [start, *(self._polish(solver, game, start, key) for solver in self.polishers)]
+        answers = [start, *(polish(s, game, start, key, self.steps) for s in self.polishers)]
         arrays, rest = zip(
             *(eqx.partition(answer, eqx.is_array) for answer in answers), strict=True
         )
@@ -175,6 +156,25 @@ class Polished(AbstractWrapper):
     def stats(self, game: AbstractGame, profile: Profile, state: Tree) -> dict[str, Array]:
         """The solver's, and `"polisher"`: whose answer is best, from 1; 0 for the solver's own."""
         return super().stats(game, profile, state) | {"polisher": state.source}
+
+
+def polish(solver: AbstractSolver, game: AbstractGame, start: Profile, key: Key, steps: int) -> Profile:
+    """A solver's answer from `start`, once it stops or has taken this many steps."""
+    arrays, rest = eqx.partition((start, solver.init(game, start, key)), eqx.is_array)
+
+    def step(carry: tuple) -> tuple:
+        arrays, index, _ = carry
+        profile, state = eqx.combine(arrays, rest)
+        step = solver.step(game, profile, state, index, jr.fold_in(key, index))
+        moved = eqx.filter((step.profile, step.state), eqx.is_array)
+        ended = (step.result != 0) | solver.should_stop(game, step.profile, step.state)
+        return moved, index + 1, ended
+
+    start = arrays, jnp.int32(0), jnp.array(False)
+    arrays, *_ = repeat(
+        step, start, jnp.int32(steps), at_most=steps, until=lambda c: c[2]
+    )
+    return solver.answer(game, *eqx.combine(arrays, rest))
 
 
 def _weights(stakes: Array) -> Array:

@@ -74,7 +74,7 @@ _PARTICLE_STEPS = 20_000  # Two stretches of `ParticleExtragradient`, one with e
 _CELL_STEPS = 30  # A few usually suffice, and `CellDescent` stops itself when it stalls.
 _MOST_FOR_CELLS = 8  # Players, and coordinates of each. Past that, cells cover too little.
 
-_SWEEPS, _SWEEPS_PER_TRY = 60, 5  # Of `BestReplies`, in all and before Newton is tried again.
+_SWEEPS = 91  # A third test Newton's answer, the last among them.
 
 # Tolerances, as shares of the stakes: about what each class of strategy can reach.
 _FOR_POINTS, _FOR_ATOMS, _FOR_CELLS, _FOR_SAMPLES = 2e-4, 1e-3, 5e-3, 1e-2
@@ -92,9 +92,7 @@ def _suits_cells(game: AbstractActionGame, profile: Profile) -> bool:
 
 def replying(is_smooth: bool) -> Stage:
     """The try that sweeps best replies, and finishes with Newton's method where it can."""
-    solver = (
-        Polished(BestReplies(), [Newton()], every=_SWEEPS_PER_TRY) if is_smooth else BestReplies()
-    )
+    solver = BestReplies(Newton() if is_smooth else None)
     return Stage(solver, steps=_SWEEPS, check_every=_SWEEPS)  # The solver stops itself.
 
 
@@ -106,9 +104,7 @@ def _plan(game: AbstractActionGame) -> list[Stage]:
     is_smooth = _is_smooth(game)
     may_reply = not game.is_random() and suits_replies([space.size for space in game.spaces])
     has_kinks = may_reply and has_jumps(game, or_kinks=True)
-    # Where all are penalised, Newton's start is an equilibrium of no use. The sweeps look further.
-    tries = [Stage(Newton())] if is_smooth and not (has_kinks and has_jumps(game)) else []
-    tries.append(replying(is_smooth))
+    tries = [replying(is_smooth)]
     newton, replies = [Newton(atoms=1)] * is_smooth, [BestReplies()] * has_kinks
     if _suits_cells(game, profile):
         cells = Polished(CellDescent(), newton + replies, estimator=ScreeningEstimator())

@@ -38,9 +38,8 @@ def _plan(game: AbstractGame) -> list[Stage]:
     )
     polished = Polished(last.solver, polishers, every=last.check_every)
     last = Stage(polished, steps=last.steps, check_every=last.check_every)
-    tries = [] if has_kinks else [Stage(continuous.Newton())]
     may_sweep = continuous.suits_replies([x.size for x in profile])
-    return [*tries, *[continuous.replying(is_smooth=True)] * may_sweep, last]
+    return [continuous.replying(is_smooth=True) if may_sweep else Stage(continuous.Newton()), last]
 
 
 def _obstacle(game: AbstractGame) -> str | None:
