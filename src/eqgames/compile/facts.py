@@ -219,6 +219,14 @@ def numbers_computed(function: Callable[..., Tree], *arguments: Tree) -> int:
     )
 
 
+def calls_host(function: Callable[..., Tree], *arguments: Tree) -> bool:
+    """Whether it waits for Python code, whose cost no trace shows."""
+    visits = walk(eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr)
+    return any(
+        visit.equation.primitive.name in ("pure_callback", "io_callback") for visit in visits
+    )
+
+
 def uses_float32(program: Traced) -> bool:
     """Whether a program takes or computes any such number."""
     jaxpr = cast(Jaxpr, getattr(program, "jaxpr", program))

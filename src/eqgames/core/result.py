@@ -41,6 +41,8 @@ class Result(enum.IntEnum):
     """The gap is as small as rounding lets one see, but rounding could hide more than `tol`."""
     INFEASIBLE = 7
     """Searches from several starts found no joint action that keeps the shared constraints."""
+    OUT_OF_TIME = 8
+    """The time limit passed, and no gap was measured within a tolerance."""
 
     @classmethod
     def _missing_(cls, value: object) -> "Result":
@@ -72,12 +74,15 @@ _MESSAGES = {
     "(JAX_ENABLE_X64=1), take any large offset out of the payoffs, or raise `tol`.",
     Result.INFEASIBLE: "No feasible point was found; if the constraints are convex, there is none. "
     "The profile is the one that broke them least. Loosen them, or pass a feasible `init`.",
+    Result.OUT_OF_TIME: "The time ran out; the profile is the best so far. Raise `time_limit`, or "
+    "pass the solution as `init` to go on.",
 }
 
 
 def is_failure(code: Array | np.ndarray | Count) -> Tree:
     """Whether each code ends a trial whose answer is not to be judged."""
-    return (code != 0) & (code != int(Result.CONVERGED)) & (code != int(Result.STOPPED))
+    has_ended = (code == int(Result.STOPPED)) | (code == int(Result.OUT_OF_TIME))
+    return (code != 0) & (code != int(Result.CONVERGED)) & ~has_ended
 
 
 def no_failure() -> Code:

@@ -34,6 +34,7 @@ class Stage(eqx.Module):
         solver: Any solver.
         steps: The most steps. The default is 2,000 for a try, and 10,000 for the last stage.
         check_every: The steps between tests of the tolerance, if not the solver's own interval.
+        is_direct: Whether a try runs on the game itself, and not on its kind's shortcut.
 
     Raises:
         ValueError: If `steps` or `check_every` is below 1.
@@ -49,6 +50,7 @@ class Stage(eqx.Module):
     solver: AbstractSolver
     steps: int | None = eqx.field(static=True)
     check_every: int | None = eqx.field(static=True)
+    is_direct: bool = eqx.field(static=True)
 
     @checked
     def __init__(
@@ -57,8 +59,9 @@ class Stage(eqx.Module):
         *,
         steps: Count | None = None,
         check_every: Count | None = None,
+        is_direct: bool = False,
     ) -> None:
-        self.solver = solver
+        self.solver, self.is_direct = solver, is_direct
         self.steps = None if steps is None else count("steps", steps)
         self.check_every = None if check_every is None else count("check_every", check_every)
 
@@ -86,7 +89,7 @@ class Kind:
         plan: The stages that `solve` then runs. All but the last are tries: each is one small
             program, and if it converges, the rest are never compiled.
         shortcut: The `AbstractShortcut` on whose game the tries run. If a function gives None,
-            there are no tries.
+            only direct ones do.
         reduction: The `AbstractReduction` that every solver runs through, in `compare` too.
         checks_start: False if the starting profile should not be judged, as when that is slow.
         conditions: `conditions(game, solution)` gives the `Conditions` near one trial's answer,

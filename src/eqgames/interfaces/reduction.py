@@ -14,6 +14,8 @@ from eqgames.core.types import Profile
 from eqgames.interfaces.game import AbstractGame, first_shapes
 from eqgames.interfaces.gap import AbstractEstimator
 
+_LIGHT_WORK = 8_000  # Numbers, over all trials. Empirical, for a few hundred steps.
+
 
 class AbstractReduction(eqx.Module):
     """Turns a game into another, whose equilibria give its own.
@@ -77,6 +79,10 @@ class AbstractShortcut(AbstractReduction):
         profile = first_shapes(game := self.game(original))
         key = jax.eval_shape(jr.key, 0)
         return numbers_computed(game.deviation_utilities, profile, profile, key)
+
+    def is_light(self, original: AbstractGame, trials: int) -> bool:
+        """Whether a try is so brief that optimising its program would cost more than it saves."""
+        return self.work(original) * trials <= _LIGHT_WORK
 
 
 class Itself(AbstractShortcut):

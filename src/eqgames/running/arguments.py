@@ -155,9 +155,9 @@ def starting_profiles(
     return profiles, batch
 
 
-def holds_tracers(game: AbstractGame) -> bool:
-    """Whether a JAX transformation reaches the game, by its leaves or by what they close over."""
-    if is_traced(game) or closes_over_tracers(initial_utilities, game):
+def hides_tracers(game: AbstractGame) -> bool:
+    """Whether a JAX transformation reaches the game by what its code closes over."""
+    if closes_over_tracers(initial_utilities, game):
         return True
     violation = entry_for(game, "violation")
     return violation is not None and closes_over_tracers(

@@ -1,11 +1,11 @@
-"""Driving the loop from the host in short chunks, for a progress bar, checkpoints and Ctrl-C."""
+"""Driving the loop from the host in short chunks, for progress, checkpoints, time and Ctrl-C."""
 
 import contextlib
 import dataclasses
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
@@ -14,17 +14,25 @@ import numpy as np
 
 from eqgames.core.checks import is_traced
 from eqgames.core.names import fill_by_name
+from eqgames.core.result import Result
 from eqgames.core.trees import map_arrays, swap_leading_axes, take
 from eqgames.core.types import Tree
-from eqgames.interfaces.solution import History, Solution, remembering
-from eqgames.running.loop import BEFORE_START, Job, Run, finish
+from eqgames.interfaces.solution import History, Solution
+from eqgames.running.confirming import is_within
+from eqgames.running.loop import BEFORE_START, Job, Run, finish, halted
 from eqgames.running.placement import Placement
+from eqgames.running.watch import Watch
 from eqgames.storage.checkpoint import Checkpoint
 from eqgames.storage.migrations import completed
 
 _CHUNK_SECONDS = 0.25  # Ctrl-C feels prompt, and the return to the host costs little.
 _GROWTH = 4  # Of a chunk over the last, whose speed may have been luck.
 _CHUNK_ROWS = 128  # Of the history in one chunk: enough for the default number of records.
+
+NEEDS_HOST = (
+    "`time_limit`, `progress` and `checkpoint` need the host, so leave them out under jit, vmap or "
+    "grad."
+)
 
 
 class SolveInterrupted(KeyboardInterrupt):
@@ -38,7 +46,7 @@ class SolveInterrupted(KeyboardInterrupt):
         import eqgames as eqg, jax.random as jr
 
         try:
-            solution = eqg.solve(eqg.shapley(), key=jr.key(0), progress=True)
+            solution = eqg.solve(eqg.shapley(), key=jr.key(0))
         except eqg.SolveInterrupted as interruption:
             solution = interruption.solution
         ```
@@ -52,9 +60,7 @@ class SolveInterrupted(KeyboardInterrupt):
 def refuse_tracers(tree: Tree) -> None:
     """Refuse to run from the host inside a JAX transformation."""
     if is_traced(tree):
-        raise ValueError(
-            "`progress` and `checkpoint` need the host, so leave them out under jit, vmap or grad."
-        )
+        raise ValueError(NEEDS_HOST)
 
 
 class _Chunks:
@@ -101,11 +107,20 @@ class _Chunks:
         self.position = until
         return until - start
 
+    def gaps(self) -> np.ndarray:
+        """The exploitability that was last measured of each trial, in this process."""
+        gap = self._run.gap
+        if self._placement.spans_processes or not np.any(gap.informative):
+            return np.zeros(0)
+        return np.asarray(gap.regrets).sum(axis=-1)
+
     def solution(self) -> Solution:
         """The solution at this point."""
         run = self._run
         if self.position < self._job.schedule.steps:
-            run = self._placement.measure(self._placed_job, run)
+            steps = self._job.schedule.steps  # The loop's own program, so nothing long is compiled.
+            end = self._placed_job, halted(run, steps), jnp.int32(steps), self._rows
+            run = dataclasses.replace(run, gap=self._placement.proceed(*end)[0].gap)
         history = jax.tree.map(_concatenate, *self._pieces)
         self._pieces = [history]
         # `finish` gets no rows, or it would compile again for each length of history.
@@ -125,7 +140,12 @@ def _on_device(history: History) -> History:
 
 
 def run_in_chunks(
-    job: Job, run: Run, placement: Placement, checkpoint: Checkpoint | None, progress: bool | str
+    job: Job,
+    run: Run,
+    placement: Placement,
+    watch: Watch,
+    checkpoint: Checkpoint | None = None,
+    progress: bool | str = False,
 ) -> Solution:
     """Do the job, from where the checkpoint left off if there is one."""
     chunks, steps = _Chunks(job, run, placement), job.schedule.steps
@@ -147,37 +167,57 @@ def run_in_chunks(
 
     if chunks.position == steps:
         return chunks.solution()
-    hidden = True if not (progress and leading) else None if progress == "auto" else False
-    from tqdm.auto import tqdm  # Slow to import, and only this needs it.
-
-    bar = tqdm(
-        total=steps,
-        initial=max(chunks.position, 0),
-        unit="step",
-        unit_scale=True,
-        leave=False,
-        disable=hidden,
-    )
-    length = 1
-    with bar, _deferred_interrupt() as interrupted:
+    length, bar = 1, _bar(leading and progress, max(chunks.position, 0), steps)
+    with bar as shown, _deferred_interrupt() as interrupted:
         while True:
             started = time.perf_counter()
             taken = chunks.advance(length)
-            bar.update(taken)
+            watch.doing = None if shown(taken) else "running"
+            watch.saw(chunks.gaps())
             speed = taken / max(time.perf_counter() - started, 1e-6)
             length = max(1, min(_GROWTH * length, int(_CHUNK_SECONDS * speed), steps))
             due = checkpoint is not None and checkpoint.is_due()
             # Processes have their own clocks and signals, but must act as one.
-            votes = placement.among_processes(length, due, interrupted.is_set())
-            length, due, stopping = votes.max(axis=0).tolist()
-            if chunks.position == steps or stopping:
+            votes = placement.among_processes(length, due, interrupted.is_set(), watch.is_over())
+            length, due, stopping, is_late = votes.max(axis=0).tolist()
+            if chunks.position == steps or stopping or is_late:
                 solution = keep()
                 break
             if due:
                 keep()
     if interrupted.is_set() or stopping:
-        raise SolveInterrupted(remembering(solution, job.game))
-    return solution
+        raise SolveInterrupted(solution)
+    return out_of_time(solution) if chunks.position < steps else solution
+
+
+def out_of_time(solution: Solution, has_all_stopped: bool = False) -> Solution:
+    """The solution of a run that was cut short, with a verdict on each trial that was under way."""
+    codes = np.asarray(solution.result)
+    is_open = (codes == Result.OUT_OF_STEPS) | (has_all_stopped & (codes == Result.STOPPED))
+    passes = solution.tol is not None and is_within(solution.gap, solution.tol, codes.shape)
+    verdicts = np.where(passes, Result.CONVERGED, Result.OUT_OF_TIME)
+    codes = np.where(is_open, verdicts, codes).astype(codes.dtype)
+    return dataclasses.replace(solution, _result=jax.device_put(codes))
+
+
+@contextlib.contextmanager
+def _bar(progress: bool | str, done: int, steps: int) -> Iterator[Callable[[int], bool]]:
+    """What adds steps to the progress bar, and says whether that is shown."""
+    if not progress:
+        yield lambda _: False
+        return
+    from tqdm.auto import tqdm  # Slow to import, and only this needs it.
+
+    hidden = None if progress == "auto" else False
+    with tqdm(
+        total=steps, initial=done, unit="step", unit_scale=True, leave=False, disable=hidden
+    ) as bar:
+
+        def add(taken: int) -> bool:
+            bar.update(taken)
+            return not bar.disable
+
+        yield add
 
 
 @contextlib.contextmanager

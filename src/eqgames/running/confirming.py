@@ -43,7 +43,8 @@ def _with_verdict(solution: Solution, mask: _Mask, gap: Gap, result: Result) -> 
     return dataclasses.replace(solution, gap=gap, state=state, _result=codes[0])
 
 
-def _is_within(gap: Gap, tol: Tree, trials: tuple[int, ...]) -> np.ndarray:
+def is_within(gap: Gap, tol: Tree, trials: tuple[int, ...]) -> np.ndarray:
+    """`Gap.within` for each trial, on the host."""
     within = Gap.within
     for _ in trials:
         within = jax.vmap(within)
@@ -68,7 +69,7 @@ def in_float64(solution: Solution, game: AbstractGame, judge: Callable[[], Judge
             game, profile = map_arrays(widened, (game, solution.profile))
             gap = measure_gap(game, profile, estimator=held.estimator)
             tol = jnp.maximum(cast(Array, held.limit(gap)), widened(solution.tol))
-            passes = _is_within(gap, tol, undecided.shape)
+            passes = is_within(gap, tol, undecided.shape)
             gap, tol = jax.device_get((gap, tol))
     except (TypeError, RuntimeError):  # The payoff insists on float32, or JAX was denied the CPU.
         return solution

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from eqgames.compile.xla import quick_compiler
 from eqgames.core.checks import warn
 from eqgames.core.result import Result
 from eqgames.core.trees import float_dtype, trained
@@ -17,23 +18,26 @@ from eqgames.interfaces.gap import Tolerance
 from eqgames.interfaces.kind import default_for, entry_for
 from eqgames.interfaces.solution import Solution
 from eqgames.judge import Judge
-from eqgames.numerics.implicit import Conditions, frozen, with_derivatives
+from eqgames.numerics.implicit import Conditions, with_derivatives
 from eqgames.running.loop import Job
 from eqgames.running.stepping import measuring_key
 
 
-def differentiated(job: Job, run: Callable[[], Solution], is_asked: bool) -> Solution:
-    """`run()`, with implicit derivatives; if they do not suit and were not asked for, its own."""
-    if obstacle := default_for(job.game, "obstacle"):
-        problem = f"This game's equilibrium conditions cannot be differentiated, as {obstacle}."
-        if is_asked:
-            raise ValueError(f'{problem} Pass `derivatives="steps"`.')
-        solution = run()
-        return dataclasses.replace(solution, profile=_noted(solution.profile, problem=problem))
-    return _attached_to_each(job, entry_for(job.game, "conditions"), frozen(run))
+def with_implicit_derivatives(job: Job, solution: Solution) -> Solution:
+    """A solution that has no derivatives, with those of its game's equilibrium conditions."""
+    call = quick_compiler(is_light=False)
+    return call(_attached_to_each, job, entry_for(job.game, "conditions"), solution)
 
 
-@eqx.filter_jit
+def despite(obstacle: str, run: Callable[[], Solution], is_asked: bool) -> Solution:
+    """`run()`, which warns if its steps are differentiated; an error if `is_asked` not to."""
+    problem = f"This game's equilibrium conditions cannot be differentiated, as {obstacle}."
+    if is_asked:
+        raise ValueError(f'{problem} Pass `derivatives="steps"`.')
+    solution = run()
+    return dataclasses.replace(solution, profile=_noted(solution.profile, problem=problem))
+
+
 def _attached_to_each(job: Job, builder: Callable[..., Conditions], solution: Solution) -> Solution:
     attach = partial(_attached, job, builder)
     return (eqx.filter_vmap(attach) if solution.result.ndim else attach)(solution)

@@ -206,9 +206,10 @@ def _judged(job: Job, run: Run) -> Run:
 
 
 @eqx.filter_jit
-def measure_now(job: Job, run: Run) -> Run:
-    """The run with a current gap, for stopping it early."""
-    return dataclasses.replace(run, gap=job.measure(run.trials), gap_is_current=jnp.array(True))
+def halted(run: Run, steps: int) -> Run:
+    """The run, stopped just before its last pause. `proceed` then only measures it."""
+    trials = dataclasses.replace(run.trials, result=0 * run.trials.result + int(Result.STOPPED))
+    return dataclasses.replace(run, trials=trials, position=0 * run.position + steps - 1)
 
 
 @eqx.filter_jit

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from eqgames.compile.xla import from_all_processes, leave_cache
+from eqgames.compile.xla import Compiler, from_all_processes, leave_cache
 from eqgames.core.checks import count, is_traced
 from eqgames.core.trees import map_arrays
 from eqgames.core.types import Count, Index, Key, Profile, Tree
@@ -21,7 +21,7 @@ from eqgames.interfaces.solution import History, Solution
 from eqgames.interfaces.solver import AbstractSolver
 from eqgames.responders.base import AbstractResponder
 from eqgames.responders.ensemble import EnsembleResponder
-from eqgames.running.loop import Job, Run, finish, measure_now, proceed
+from eqgames.running.loop import Job, Run, finish, proceed
 from eqgames.running.stepping import compiler_for
 
 _AXIS = "devices"
@@ -37,19 +37,21 @@ class Placement:
     mesh: Mesh | None
     together: int
     """How many trials one device steps at once."""
+    compiler: Compiler | None = dataclasses.field(default=None, kw_only=True)
+    """What calls the loop, if not as suits the game and the solver."""
     _proceed = staticmethod(proceed)
 
     def prepare(self, job: Job) -> Job:
-        """The job as `proceed` and `measure` take it."""
+        """The job as `proceed` takes it."""
         return self._on_devices(job)
 
     def scatter(self, run: Run) -> Run:
-        """The run as `proceed` and `measure` take it."""
+        """The run as `proceed` takes it."""
         return self._on_devices(run)
 
     def proceed(self, job: Job, run: Run, until: Array | int, rows: int) -> tuple[Run, History]:
         """The loop's `proceed`. The history comes back whole."""
-        call = compiler_for(job.game, job.solver, self.together, (job, run))
+        call = self.compiler or compiler_for(job.game, job.solver, self.together, (job, run))
         run, history = call(self._proceed, job, run, until, rows)
         return run, self._on_host(history)
 
@@ -58,10 +60,6 @@ class Placement:
         placed = self.prepare(job), self.scatter(run)
         run, history = self.proceed(*placed, until, job.schedule.records)
         return finish(job, self.gather(run), history)
-
-    def measure(self, job: Job, run: Run) -> Run:
-        """The run with a current gap."""
-        return measure_now(job, run)
 
     def gather(self, run: Run) -> Run:
         """The whole run, in every process."""
@@ -121,10 +119,6 @@ class _TrialsInBlocks(Placement):
         run, history = self._each_block(lambda block: proceed(job, block, until, rows), run)
         history = map_arrays(lambda x: self._join(jnp.moveaxis(x, 1, 2)).swapaxes(0, 1), history)
         return self._on_devices(run, _AXIS), self._on_devices(history)
-
-    @eqx.filter_jit
-    def measure(self, job: Job, run: Run) -> Run:
-        return self._each_block(lambda block: measure_now(job, block), run)
 
     def gather(self, run: Run) -> Run:
         return self._on_host(self._gather(run))

@@ -8,6 +8,7 @@ import equinox as eqx
 from eqgames.core import display
 from eqgames.core.checks import checked
 from eqgames.core.display import Block, Row, counted
+from eqgames.core.types import Tree
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.kind import Stage, default_for
 from eqgames.interfaces.reduction import AbstractShortcut, Itself
@@ -46,12 +47,12 @@ class Plan(tuple[Stage, ...]):
     def _blocks(self) -> list[Block]:
         def row(number: int, stage: Stage) -> Row:
             text = f"{describe(stage.solver)}, for up to {counted(stage.steps or 0, 'step')}"
-            if number < len(self) and not isinstance(self.shortcut, Itself):
+            if number < len(self) and not (stage.is_direct or isinstance(self.shortcut, Itself)):
                 text += f", on the {label(self.shortcut)}"
             return f"{number}.", text
 
         stages = [row(*pair) for pair in enumerate(self, start=1)]
-        note = "Under jit, vmap or grad, or if `steps` is given, only the last stage runs."
+        note = "If `steps` is given, only the last stage runs."
         if any(is_final(self, stage) for stage in self[:-1]):
             note += " Otherwise the try is final."
         return [Block("Plan", stages), *[Block(note)] * (len(self) > 1)]
@@ -87,11 +88,16 @@ def planned(game: AbstractGame, stages: Sequence[Stage]) -> Plan:
 
     def fit(stage: Stage, game: AbstractGame, steps: int) -> Stage:
         solver = fitted(game, stage.solver)
-        return Stage(solver, steps=stage.steps or steps, check_every=stage.check_every)
+        steps, every = stage.steps or steps, stage.check_every
+        return Stage(solver, steps=steps, check_every=every, is_direct=stage.is_direct)
 
     *tries, last = stages
-    shortcut = default_for(game, "shortcut") if tries else None
-    tries = [fit(s, shortcut.game(game), _STEPS_OF_A_TRY) for s in tries] if shortcut else []
+    shortcut: Tree = default_for(game, "shortcut") if tries else None
+    tries = [
+        fit(stage, game if stage.is_direct else shortcut.game(game), _STEPS_OF_A_TRY)
+        for stage in tries
+        if stage.is_direct or shortcut
+    ]
     plan = Plan([*tries, fit(last, game, DEFAULT_STEPS)])
     plan.shortcut = shortcut
     return plan

@@ -1,9 +1,11 @@
 """The entry point: it checks its arguments and hands a job to the loop."""
 
+import contextlib
+import contextvars
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -13,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqgames.core.checks import checked, is_traced
+from eqgames.core.checks import checked, is_traced, is_tracing
 from eqgames.core.names import fill_by_name, first_mismatch
 from eqgames.core.result import Result
+from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Count, Key, Number, Profile
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Tolerance
@@ -25,20 +28,24 @@ from eqgames.interfaces.solution import Solution, remembering
 from eqgames.interfaces.solver import AbstractSolver
 from eqgames.interfaces.validation import check_game, template_of
 from eqgames.judge import Judge, judge_of
+from eqgames.numerics.implicit import frozen
 from eqgames.running import arguments
 from eqgames.running.arguments import Devices, MetricChoices, Request
-from eqgames.running.chunks import refuse_tracers, run_in_chunks
+from eqgames.running.chunks import NEEDS_HOST, SolveInterrupted, refuse_tracers, run_in_chunks
 from eqgames.running.confirming import in_float64, with_proof
-from eqgames.running.differentiating import differentiated
-from eqgames.running.first_try import is_from_a_try, is_time_to_try, run_tries
+from eqgames.running.differentiating import despite, with_implicit_derivatives
 from eqgames.running.loop import Job, Run, begin
 from eqgames.running.placement import Placement, place
 from eqgames.running.plan import Plan, planned, possible_plans
 from eqgames.running.stepping import call_for, start_trials
+from eqgames.running.tries import Stages, is_from_a_try, is_time_to_try
+from eqgames.running.watch import Watch
 from eqgames.storage.checkpoint import Checkpoint
 from eqgames.storage.fingerprint import DEFAULT, fingerprint
 from eqgames.storage.migrations import completed
 from eqgames.storage.recipes import describe
+
+_IS_IN_DEFAULT = contextvars.ContextVar("is_in_default", default=False)
 
 
 class _Prepared(NamedTuple):
@@ -67,12 +74,14 @@ def solve(
     group_size: Count | None = None,
     estimator: AbstractEstimator | None = None,
     derivatives: Literal["implicit", "steps"] | None = None,
+    time_limit: Number | None = None,
+    quiet: bool = False,
 ) -> Solution:
     """Run a solver on a game, and measure how near to an equilibrium it got.
 
-    It is a pure function: it works under `jit`, `vmap` and `grad`, unless `progress` or
-    `checkpoint` is set. A step's randomness depends on the key, the trial and the step's number
-    alone, so those two do not change the answer, and `devices` and `group_size` only its rounding.
+    It is a pure function: it works under `jit`, `vmap` and `grad`, with no `time_limit`, `progress`
+    or `checkpoint`. A step's randomness depends on the key, the trial and the step's number
+    alone, so the last two do not change the answer, and `devices` and `group_size` only rounding.
     Whatever the game's functions close over is read at each call. Outside those transformations,
     the default plan also tries to prove its gap, and goes on from any gain that the proof finds.
 
@@ -108,6 +117,10 @@ def solve(
         derivatives: What `jax.grad` and `jax.jvp` differentiate. `"implicit"`, the default with no
             `solver`, takes the equilibrium's conditions, and gives NaN where they give no
             derivative. `"steps"`, the default with one, takes the steps.
+        time_limit: The seconds after which to return the best answer so far, as `OUT_OF_TIME`
+            unless it has converged. A compile or a step that is under way is finished first.
+        quiet: Whether to keep silent. Otherwise the default plan says on a terminal or in a
+            notebook, after a few seconds, what it is doing and its best gap so far.
 
     Returns:
         The `profile`, its measured `gap`, the `result` and the `history`. With `trials=n` every
@@ -116,7 +129,8 @@ def solve(
     Raises:
         ValueError: If the arguments do not fit each other, as when the solver cannot run on this
             game.
-        SolveInterrupted: On Ctrl-C, if `progress` or `checkpoint` is set. It holds the solution.
+        SolveInterrupted: On Ctrl-C, in the default plan, or if `time_limit`, `progress` or
+            `checkpoint` is set. It holds the best solution so far.
         SolutionFileError: If `checkpoint` is damaged or from another run.
 
     Example:
@@ -129,28 +143,50 @@ def solve(
         ```
     """
     path = None if checkpoint is None else Path(checkpoint).expanduser()
-    with reading(game) as now:
+    watch, is_default = Watch(time_limit), solver is None
+    with (
+        watch.speaking(is_default and not quiet and not is_tracing()),
+        _nesting(is_default) as is_nested,
+        reading(game) as now,
+    ):
         limit = arguments.tolerance(tol, len(template_of(now)))
         key, chosen = arguments.typed_key(key), judge_of(now, estimator).estimator
         intervals, layout = (record_every, check_every), (devices, group_size)
         request = Request(key, jnp.int32(0), None, chosen, limit, metrics, intervals, layout)
-        call = _Call(game, now, solver, request, steps, trials, estimator, progress, derivatives)
-        finish, prepared = call.begin(init, path)
-        if is_traced(first := finish()):
-            return first
-        solution = call.settled(first)
-        if solver is None:
-            solution = with_proof(solution, game, call.go_on if steps is None else None)
-        if prepared and prepared.file and solution is not first:
+        options = estimator, progress, derivatives, watch, is_nested
+        call = _Call(game, now, solver, request, steps, trials, *options)
+        try:
+            solution, prepared = first, _ = call.run(init, path)
+            if is_traced(solution):
+                return solution
+            if is_default:
+                solution = with_proof(solution, game, call.go_on if steps is None else None)
+        except SolveInterrupted as interruption:
+            remembering(interruption.solution, now)
+            raise
+        if prepared and prepared.file and solution is not first and not watch.is_over():
             prepared.file.write(solution, prepared.job.schedule.steps)
     return remembering(solution, now)
+
+
+@contextlib.contextmanager
+def _nesting(is_default: bool) -> Iterator[bool]:
+    """Whether this call is made by a game that a default plan is solving.
+
+    That plan compiles the call a dozen times, which only its first stage is small enough for.
+    """
+    token = _IS_IN_DEFAULT.set(is_default or _IS_IN_DEFAULT.get())
+    try:
+        yield token.old_value is True
+    finally:
+        _IS_IN_DEFAULT.reset(token)
 
 
 class _Call(NamedTuple):
     """One call of `solve`."""
 
-    written: AbstractGame
-    """The game as the user gave it."""
+    written: AbstractGame | None
+    """The game as the user gave it; None under a transformation, where the host cannot read it."""
     game: AbstractGame
     """The same, as it was read for this call."""
     solver: AbstractSolver | None
@@ -160,6 +196,8 @@ class _Call(NamedTuple):
     estimator: AbstractEstimator | None
     progress: bool | Literal["auto"]
     derivatives: str | None
+    watch: Watch
+    is_nested: bool
 
     def judge(self) -> Judge:
         """The estimator, and the tolerance that was given or that goes with the default plan."""
@@ -170,7 +208,9 @@ class _Call(NamedTuple):
 
     def settled(self, solution: Solution) -> Solution:
         """The solution, measured in float64 where float32 could not decide."""
-        return solution if is_traced(solution) else in_float64(solution, self.written, self.judge)
+        if self.written is None or is_traced(solution):
+            return solution
+        return in_float64(solution, self.written, self.judge)
 
     def prepare(self, request: Request, path: Path | None, plan: Plan) -> _Prepared:
         """The last stage of a plan, with its checkpoint if there is one."""
@@ -186,50 +226,80 @@ class _Call(NamedTuple):
         settings = {"init": request.profiles, "estimator": self.estimator, "metrics": recorded}
         settings["tol"] = DEFAULT if request.tol is None and judge.tol is not None else judge.tol
         settings |= {"template": template, "batch": request.numbers.shape}
-        identity = fingerprint(self.written, last.solver, request.key, **settings)
+        identity = fingerprint(self.written or game, last.solver, request.key, **settings)
         stored = list(plan) if self.solver is None else []
         return _Prepared(job, Checkpoint(path, identity, schedule.steps, stored))
 
     def go_on(self, profile: Profile) -> Solution:
         """The answer from another start."""
-        return self.settled(self.begin(profile, None)[0]())
+        return self.run(profile, None)[0]
 
-    def begin(
+    def run(
         self, init: Solution | Profile | list | None, path: Path | None
-    ) -> tuple[Callable[[], Solution], _Prepared | None]:
-        """Run any tries. Give what finishes the call, and the last stage if it is prepared."""
-        game, is_transformed = self.game, arguments.holds_tracers(self.game)
-        profiles, batch = arguments.starting_profiles(init, self.trials, template_of(game))
+    ) -> tuple[Solution, _Prepared | None]:
+        """The answer before any proof; and the last stage, if a checkpoint had it prepared."""
+        profiles, batch = arguments.starting_profiles(init, self.trials, template_of(self.game))
         numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
         request = self.request._replace(numbers=numbers, profiles=profiles)
+        hides = arguments.hides_tracers(self.game)
+        is_transformed = hides or is_tracing() or is_traced((self.game, request))
+        if is_transformed and (self.progress or path or self.watch.has_limit):
+            raise ValueError(NEEDS_HOST)
+        given = None if self.solver is None else [planned(self.game, [Stage(self.solver)])]
+        plans = given or possible_plans(self.game, init, path)
         prepare = partial(self.prepare, request, path)
-        given = None if self.solver is None else [planned(game, [Stage(self.solver)])]
-        plans = given or possible_plans(game, init, path)
         plan, prepared = _the_one_that_wrote(init, plans, None if path is None else prepare)
-        file = prepared and prepared.file
-        may_try = len(plan) > 1 and not is_transformed
-        if may_try and is_time_to_try(self.steps, init, file and file.solution()):
-            solution = run_tries(game, plan, request, init, self.settled)
-            if solution is not None:
-                if prepared and file:
-                    file.write(solution, prepared.job.schedule.steps)
-                return lambda: solution, prepared
-
-        prepared = prepared or prepare(plan)  # It traces the last stage, so the tries go first.
-        job, start = prepared.job, (game, prepared.job.solver, request.key, numbers, profiles)
-        if self.progress or prepared.file is not None:
-            run, placement = _begun(job, start, init, request.layout)
-            refuse_tracers((job, run))
-            return partial(
-                run_in_chunks, job, run, placement, prepared.file, self.progress
-            ), prepared
-        at_once = partial(_run_at_once, job, start, init, request.layout)
+        if not is_transformed:
+            return self.by_stages(plan, request, init, prepared), prepared
+        call = self._replace(written=None)
         is_implicit = self.derivatives == "implicit" or (self.derivatives or self.solver) is None
-        if is_implicit and (is_transformed or is_traced(profiles)):
-            return partial(
-                differentiated, job, at_once, is_asked=self.derivatives is not None
-            ), prepared
-        return at_once, prepared
+        if not (hides or is_traced((self.game, profiles))):
+            return call.by_stages(plan, request, init), None
+        by_steps = partial(call.by_last_stage, plan, request, init)
+        if not is_implicit:
+            return by_steps(), None
+        if obstacle := default_for(self.game, "obstacle"):
+            return despite(obstacle, by_steps, is_asked=self.derivatives is not None), None
+        # Outside `jit`, this often leaves plain numbers, and only the stages that they need.
+        game, still, start = stop_gradient((self.game, request, init))
+        run = partial(call._replace(game=game).by_stages, plan, still, start)
+        solution = frozen(run) if hides or is_tracing() else run()
+        return with_implicit_derivatives(prepare(plan).job, solution), None
+
+    def by_stages(
+        self, plan: Plan, request: Request, init: object, prepared: _Prepared | None = None
+    ) -> Solution:
+        """The answer of the tries, where they may run, or else of the last stage."""
+        last = partial(self.by_last_stage, plan, request, init, prepared)
+        file = prepared and prepared.file
+        if not is_time_to_try(self.steps, init, file and file.solution()):
+            self.watch.begin(len(plan), len(plan), describe(plan[-1].solver))
+            return last()
+        stages = Stages(self.game, plan, request, init, self.settled, self.watch)
+        solution = stages.run(last, only_first=self.is_nested and is_tracing())
+        if prepared and file and is_from_a_try(solution):
+            file.write(solution, prepared.job.schedule.steps)
+        return solution
+
+    def by_last_stage(
+        self, plan: Plan, request: Request, init: object, prepared: _Prepared | None = None
+    ) -> Solution:
+        """The answer of the last stage; in chunks, where the host may have to step in."""
+        job, file = prepared or self.prepare(request, None, plan)
+        start = self.game, job.solver, request.key, request.numbers, request.profiles
+        run, placement = _begun(job, start, init, request.layout)
+        is_default = self.solver is None and self.steps is None and self.written is not None
+        if self.progress or file or self.watch.has_limit:
+            refuse_tracers((job, run))
+        elif not is_default or is_traced((job, run)):
+            # As an array, the end gives the very program that chunks run, and so the same rounding.
+            # As a number, it gives a loop that is cheaper to differentiate.
+            until = job.schedule.steps if is_traced((job, run)) else jnp.int32(job.schedule.steps)
+            return self.settled(placement.complete(job, run, until))
+        first = run_in_chunks(job, run, placement, self.watch, file, self.progress)
+        if (solution := self.settled(first)) is not first and file and not self.watch.is_over():
+            file.write(solution, job.schedule.steps)
+        return solution
 
 
 def _begun(job: Job, start: tuple, init: object, layout: Devices) -> tuple[Run, Placement]:
@@ -239,14 +309,6 @@ def _begun(job: Job, start: tuple, init: object, layout: Devices) -> tuple[Run, 
     else:
         run = begin(job, call_for(job.game, start_trials, *start), jnp.int32(0))
     return run, place(job.solver, run.trials.number.size, *layout)
-
-
-def _run_at_once(job: Job, start: tuple, init: object, layout: Devices) -> Solution:
-    run, placement = _begun(job, start, init, layout)
-    # As an array, the end gives the very program that chunks run, and so the same rounding.
-    # As a number, it gives a loop that is cheaper to differentiate.
-    until = job.schedule.steps if is_traced((job, run)) else jnp.int32(job.schedule.steps)
-    return placement.complete(job, run, until)
 
 
 def _the_one_that_wrote(

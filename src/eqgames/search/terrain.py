@@ -24,7 +24,7 @@ class Effort(NamedTuple):
     stride: int = 1
     """Of the points on a line, and of the candidates, it takes one in so many."""
     zoom: int = 6
-    """Each finer grid is this much narrower. Halving takes the fewest values, and the most turns."""
+    """Each finer grid is this much narrower. Halving takes the fewest values."""
     peaks: int | None = None
     """How many of a line's peaks it closes in on; by default, two of each ladder."""
 

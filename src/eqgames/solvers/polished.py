@@ -158,7 +158,9 @@ class Polished(AbstractWrapper):
         return super().stats(game, profile, state) | {"polisher": state.source}
 
 
-def polish(solver: AbstractSolver, game: AbstractGame, start: Profile, key: Key, steps: int) -> Profile:
+def polish(
+    solver: AbstractSolver, game: AbstractGame, start: Profile, key: Key, steps: int
+) -> Profile:
     """A solver's answer from `start`, once it stops or has taken this many steps."""
     arrays, rest = eqx.partition((start, solver.init(game, start, key)), eqx.is_array)
 
@@ -171,9 +173,7 @@ def polish(solver: AbstractSolver, game: AbstractGame, start: Profile, key: Key,
         return moved, index + 1, ended
 
     start = arrays, jnp.int32(0), jnp.array(False)
-    arrays, *_ = repeat(
-        step, start, jnp.int32(steps), at_most=steps, until=lambda c: c[2]
-    )
+    arrays, *_ = repeat(step, start, jnp.int32(steps), at_most=steps, until=lambda c: c[2])
     return solver.answer(game, *eqx.combine(arrays, rest))
 
 

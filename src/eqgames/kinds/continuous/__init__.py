@@ -75,6 +75,8 @@ _CELL_STEPS = 30  # A few usually suffice, and `CellDescent` stops itself when i
 _MOST_FOR_CELLS = 8  # Players, and coordinates of each. Past that, cells cover too little.
 
 _SWEEPS = 91  # A third test Newton's answer, the last among them.
+_PURE_SOLVER = "BestReplies(Newton)"
+_LIGHT_SWEEP = 300_000  # Numbers computed for one point on each line. Empirical.
 
 # Tolerances, as shares of the stakes: about what each class of strategy can reach.
 _FOR_POINTS, _FOR_ATOMS, _FOR_CELLS, _FOR_SAMPLES = 2e-4, 1e-3, 5e-3, 1e-2
@@ -140,8 +142,13 @@ def quick_proof(game: AbstractGame, profile: Profile, tol: np.ndarray) -> Certif
 
 
 def _conditions(game: AbstractActionGame, solution: Solution) -> Conditions:
-    conditions = atom_conditions if has_particles(solution.profile) else point_conditions
-    return conditions(game, solution.profile)
+    if not has_particles(profile := solution.profile):
+        return point_conditions(game, profile)
+    if solution.solver != _PURE_SOLVER or _joint_action(game) is None:
+        return atom_conditions(game, profile)
+    joint = JointGame(game)  # The answer is known to be pure, and those conditions are far smaller.
+    pure = point_conditions(joint, joint.gathered(profile))
+    return Conditions(pure.residual, lambda z: joint.scattered(pure.profile(z), profile), pure.size)
 
 
 def _obstacle(game: AbstractActionGame) -> str | None:
@@ -162,6 +169,10 @@ class JointAction(AbstractShortcut):
 
     def suits(self, estimator: AbstractEstimator, start: Profile | None, trials: int) -> bool:
         return type(estimator) is SearchEstimator and all(map(_is_pure, start or ()))
+
+    def is_light(self, original: AbstractGame, trials: int) -> bool:
+        lines = 1 + max(space.size for space in self.game(original).game.spaces)
+        return self.work(original) * lines * trials <= _LIGHT_SWEEP
 
     def into(self, original: AbstractGame, profile: Profile) -> Profile:
         return _gathered(self.game(original), profile)
@@ -192,6 +203,8 @@ def _gathered(game: JointGame, profiles: Profile) -> Profile:
 def _is_pure(strategy: Tree) -> bool:
     if not isinstance(strategy, Particles):
         return isinstance(strategy, Point)
+    if is_traced(strategy):  # Whether it mixes is not known yet.
+        return False
     if isinstance(strategy, Cells) and np.asarray(strategy.widths).any():
         return False
     return not np.ptp(np.asarray(strategy.positions), axis=strategy.logits.ndim - 1).any()

@@ -11,7 +11,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from eqgames.compile.facts import has_derivative, may_jump, numbers_computed
+from eqgames.compile.facts import calls_host, has_derivative, may_jump, numbers_computed
 from eqgames.core.checks import checked
 from eqgames.core.names import tagged
 from eqgames.core.trees import branch, float_dtype, select, stop_gradient
@@ -169,7 +169,10 @@ def _may_jump(game: AbstractGame, pure: Profile) -> bool:
 def _swept(game: AbstractGame, pure: Profile, key: Key) -> tuple[Profile, PerPlayer, PerPlayer]:
     """The profile once all have moved, and what each earned before and after their turn."""
     layout, start, whole = Layout(pure), flatten(pure), _terrain(game, pure)
-    owners, is_vector = np.repeat(np.arange(len(layout.sizes)), layout.sizes), layout.sizes.max() > 1
+    owners, is_vector = (
+        np.repeat(np.arange(len(layout.sizes)), layout.sizes),
+        layout.sizes.max() > 1,
+    )
     sides = np.array([-1.0, 1] if _may_jump(game, pure) else [0.0])
     margins = (1 + _MARGIN * jnp.finfo(start.dtype).eps * sides).astype(start.dtype)
 
@@ -182,7 +185,8 @@ def _swept(game: AbstractGame, pure: Profile, key: Key) -> tuple[Profile, PerPla
         return game.deviation_utilities(strategies(x), strategies(own), key)[player]
 
     lines = len(layout.sizes) * (layout.sizes.max() + is_vector)
-    is_costly = lines * numbers_computed(earned, jnp.int32(0), start, start) > _COSTLY
+    call = earned, jnp.int32(0), start, start
+    is_costly = lines * numbers_computed(*call) > _COSTLY or calls_host(*call)
 
     def turn(x: Vector, player: Array) -> tuple[Vector, tuple[Array, Array]]:
         payoff = partial(earned, player, x)
@@ -205,8 +209,10 @@ def _swept(game: AbstractGame, pure: Profile, key: Key) -> tuple[Profile, PerPla
     return strategies(end), before.astype(start.dtype), after.astype(start.dtype)
 
 
-def _reply(terrain: Terrain, x: Vector, is_vector: bool, has_gradient: bool) -> tuple[Vector, Array]:
-    """The best action that is found for the one player whom the terrain lets move, and its value."""
+def _reply(
+    terrain: Terrain, x: Vector, is_vector: bool, has_gradient: bool
+) -> tuple[Vector, Array]:
+    """The best action found for the one player whom the terrain lets move, and its value."""
     if is_vector and terrain.effort == Effort():
         rows, heights = explore(terrain, x[None], x[None][:0], Starts())
     else:
