@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from eqgames.compile.xla import quick_compiler
 from eqgames.core.checks import warn
 from eqgames.core.result import Result
 from eqgames.core.trees import float_dtype, trained
@@ -25,8 +24,7 @@ from eqgames.running.stepping import measuring_key
 
 def with_implicit_derivatives(job: Job, solution: Solution) -> Solution:
     """A solution that has no derivatives, with those of its game's equilibrium conditions."""
-    call = quick_compiler(is_light=False)
-    return call(_attached_to_each, job, entry_for(job.game, "conditions"), solution)
+    return _attached_to_each(job, entry_for(job.game, "conditions"), solution)
 
 
 def despite(obstacle: str, run: Callable[[], Solution], is_asked: bool) -> Solution:
@@ -38,6 +36,7 @@ def despite(obstacle: str, run: Callable[[], Solution], is_asked: bool) -> Solut
     return dataclasses.replace(solution, profile=_noted(solution.profile, problem=problem))
 
 
+@eqx.filter_jit
 def _attached_to_each(job: Job, builder: Callable[..., Conditions], solution: Solution) -> Solution:
     attach = partial(_attached, job, builder)
     return (eqx.filter_vmap(attach) if solution.result.ndim else attach)(solution)
@@ -84,7 +83,9 @@ def _attached(job: Job, builder: Callable[..., Conditions], solution: Solution) 
         for flag, part in zip(flags, trained(values), strict=True)
     )
     dtype = float_dtype(solution.profile)
-    found = with_derivatives(trained(values), conditions, moved, flags, dtype)
+    # Under `vmap`, a value that all games share must be batched, as its derivative will be.
+    own = jax.tree.map(lambda x: jnp.where(holds, x, x), trained(values))
+    found = with_derivatives(own, conditions, moved, flags, dtype)
     profile, stats, regrets, metrics = eqx.combine(found, values)
     # So that a run which goes on from this solution starts with its derivatives.
     change = jax.tree.map(lambda x: x - jax.lax.stop_gradient(x), found[0])

@@ -49,7 +49,11 @@ def _ladders(terrain: Terrain, x: Vector) -> Float[Array, "ladders points size"]
 def _along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]:
     """The best action that each player has on a line through `x`, and its value."""
     ladders = jnp.where(line[None, None], _ladders(terrain, x), x[None, None])
-    scores, points, (_, zoom, most) = terrain.scores(ladders), ladders.shape[1], terrain.effort
+    scores, points, (_, zoom, most, precision) = (
+        terrain.scores(ladders),
+        ladders.shape[1],
+        terrain.effort,
+    )
     # Only a peak counts on a ladder from zero. Past its end any rounding would be a large gain.
     edge = jnp.full_like(scores[:, :1], -jnp.inf)
     before = jnp.concatenate([edge, scores[:, :-1]], axis=1)
@@ -77,7 +81,7 @@ def _along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]
         down, up = jnp.where(side > 0, up, down), jnp.where(side < 0, down, up)
         return terrain.chosen(tried, best), down / zoom, up / zoom, values.max(axis=1)
 
-    rounds = int(-np.log(jnp.finfo(x.dtype).eps) / np.log(zoom)) + 2
+    rounds = int(-np.log(max(jnp.finfo(x.dtype).eps, precision)) / np.log(zoom)) + 2
     unknown = jnp.zeros((len(centres), scores.shape[-1]), scores.dtype)
     start = centres, centres - lows, highs - centres, unknown
     ends, *_, heights = jax.lax.fori_loop(0, rounds, closer, start)

@@ -65,6 +65,7 @@ def explore(
     The first of the `centres` is in play. The best candidates come last, in falling order.
     """
     tried = candidates(terrain, centres, offered)
+    tried = tried[:: terrain.effort.stride] if starts is None else tried
     scores = terrain._replace(project=lambda x: x).scores(tried)
     leaders = scores.argmax(axis=0) * beats(scores.max(axis=0), scores[0])
     end, height = sweep(terrain, terrain.chosen(tried, leaders[None])[0])

@@ -27,6 +27,8 @@ class Effort(NamedTuple):
     """Each finer grid is this much narrower. Halving takes the fewest values."""
     peaks: int | None = None
     """How many of a line's peaks it closes in on; by default, two of each ladder."""
+    precision: float = 0.0
+    """The share of a bracket at which it stops, if that comes before rounding."""
 
 
 class Terrain(NamedTuple):

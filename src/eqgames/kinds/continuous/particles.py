@@ -204,9 +204,9 @@ class ParticleExtragradient(AbstractSolver):
                 'ParticleExtragradient needs a ContinuousGame whose `strategy` is "particles" or '
                 '"point". For other games and strategies, use `Discrete` with BRE.'
             )
-        game = stop_gradient(needs_spaces(game, self))
-        ranges, factors = payoff_ranges(game), joint_window(game).factors
-        anchors = tuple(map(_gathered, profile, parted(game.spaces, factors)))
+        fixed: AbstractActionGame = stop_gradient(needs_spaces(game, self))
+        ranges, factors = payoff_ranges(fixed), joint_window(fixed).factors
+        anchors = tuple(map(_gathered, profile, parted(fixed.spaces, factors)))
         step_sizes = tuple(jnp.full_like(anchor.logits, _LONGEST_STEP) for anchor in anchors)
         return ParticleState(ranges, anchors, step_sizes, jnp.ones((), ranges.dtype), factors)
 

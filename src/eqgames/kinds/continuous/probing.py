@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from eqgames.compile.facts import has_derivative, may_jump, may_read_own
+from eqgames.compile.facts import calls_host, has_derivative, may_jump, may_read_own
 from eqgames.core.types import PerPlayer, Vector
 from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace, product_of
@@ -25,6 +25,7 @@ from eqgames.numerics.qmc import low_discrepancy
 from eqgames.numerics.scales import beyond_rounding, ordinary_size
 
 _PROBES = 256  # Empirical. A range sets a scale, so it need not be accurate.
+_FEW_PROBES = 32
 _DECADES = 9  # Either way, from the size of the spaces.
 _OUTLIERS = 2  # Left out of a range, since a payoff may have a pole.
 
@@ -79,7 +80,8 @@ def reads_own_action(game: AbstractActionGame) -> Bool[np.ndarray, " players"]:
 @game_jit  # So that its trace is cached.
 def sees_own_effect(game: AbstractActionGame) -> Bool[Array, ""]:
     """Whether each payoff that reads its player's action is seen to change with it, anywhere."""
-    before, after = _moves(game, *(at_every_scale(game.spaces, i) for i in (0, 1)))
+    probes = _FEW_PROBES if is_simulated(game) else _PROBES
+    before, after = _moves(game, *(at_every_scale(game.spaces, i)[:probes] for i in (0, 1)))
     feels = ((before != after) & ~jnp.isnan(before) & ~jnp.isnan(after)).any(axis=1)
     return (feels | ~reads_own_action(game)).all()
 
@@ -87,6 +89,11 @@ def sees_own_effect(game: AbstractActionGame) -> Bool[Array, ""]:
 def has_jumps(game: AbstractActionGame, *, or_kinks: bool = False) -> bool:
     """Whether the payoff compares, ranks or rounds anything that depends on the actions."""
     return may_jump(partial(_payoffs, game), _any_joint_action(game), or_kinks)
+
+
+def is_simulated(game: AbstractActionGame) -> bool:
+    """Whether the payoff is computed outside JAX with no key, so that each call of it counts."""
+    return not game.is_random() and calls_host(partial(_payoffs, game), _any_joint_action(game))
 
 
 def is_differentiable(game: AbstractActionGame, order: int = 1) -> bool:

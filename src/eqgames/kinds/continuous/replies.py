@@ -37,7 +37,7 @@ _TINY = 1e-30  # Keeps a divisor above 0, in float32 too.
 
 _MARGIN = 2  # In roundings of an action. Beside a jump, a try scores the worse of its two sides.
 _MOST = 16  # Players, and coordinates of each. Past that, sweeps cost too much to be a polisher.
-_FRUGAL = Effort(stride=8, zoom=2, peaks=1)
+_FRUGAL = Effort(stride=8, zoom=2, peaks=1, precision=1e-6)
 _COSTLY = 300_000  # Numbers computed for one point on each line. A full sweep then takes a second.
 _NO_GAIN, _ROUNDINGS = 1e-6, 8  # A share of the stakes: well within every default tolerance.
 # These are empirical.

@@ -19,18 +19,24 @@ from eqgames.interfaces.spaces import (
     product_of,
 )
 from eqgames.kinds.continuous.actions import AbstractActionGame, deviation_payoffs, has_poles
-from eqgames.kinds.continuous.probing import has_jumps, is_differentiable, scattered_actions
+from eqgames.kinds.continuous.probing import (
+    has_jumps,
+    is_differentiable,
+    is_simulated,
+    scattered_actions,
+)
 from eqgames.kinds.continuous.strategies import Cells, Point, edges
 from eqgames.numerics.qmc import low_discrepancy, shift_of
 from eqgames.numerics.scales import FORBIDDEN
 from eqgames.search.climber import Blocks
 from eqgames.search.pipeline import Starts, climb, cycled, explore, with_gradient
-from eqgames.search.terrain import Rows, terrain_of, usable
+from eqgames.search.terrain import Effort, Rows, terrain_of, usable
 
 # The counts are empirical: more find narrower peaks, and each costs an expectation.
 _IN_PLAY, _MOST_MATCHES = 32, 256  # Actions that stand for a mixture, and that equal a rival's.
 _STRETCH, _OVERHANG = 1.1, 0.05  # Put some of the scatter on the bounds, where replies often lie.
 _STARTS_IF_PURE, _STARTS_IF_MIXED = Starts(1, 4, 2), Starts(_IN_PLAY, 11, 8)
+_FRUGAL = Effort(stride=8, zoom=2, peaks=2, precision=1e-6)
 _MOST_TO_SCREEN = 3  # Coordinates. In more, a scatter is too sparse to do without gradients.
 _DRAWS_TO_CLIMB, _DRAWS_ON_A_LATTICE, _DRAWS_TO_CHOOSE = 512, 4096, 32_768
 _UNCLIMBED = 64  # Of the first candidates on offer, and of the best.
@@ -109,6 +115,8 @@ def best_actions(
     if has_jumps(game) and not is_pure:  # Two rivals' actions may leave a sliver between them.
         scatter = jnp.concatenate([scatter, _discontinuities(game, played)])
     terrain = terrain_of(space, _action_values(game, profile, rival_key, draws), played.dtype)
+    if is_pure and is_simulated(game):
+        terrain = terrain._replace(effort=_FRUGAL)
     if is_pure and space.sizes.max() == 1 and not game.is_random():
         return explore(terrain, centres, scatter)[0][0]  # One line is the whole space.
     starts, spares = (

@@ -82,8 +82,8 @@ class Game(AbstractGame):
 def simulator(function: Payoff) -> Payoff:
     """Make any Python function the `utilities` of a `Game`, or a `ContinuousGame`'s `payoff`.
 
-    It is called on the host through `jax.pure_callback` and has no gradient, so wrap the game
-    in `Smoothed`. Calls may be repeated, dropped or reordered.
+    It is called on the host through `jax.pure_callback` and has no gradient, so for a gradient
+    method wrap the game in `Smoothed`. Calls may be repeated, dropped or reordered.
 
     Args:
         function: `function(profile)` or `function(profile, rng)`, giving one number for each
@@ -91,7 +91,7 @@ def simulator(function: Payoff) -> Payoff:
             `numpy.random.Generator`: the evaluations that are compared then share it.
 
     Returns:
-        A function `(profile, key)` that JAX can trace.
+        A function `(profile, key)` that JAX can trace. Its `calls` counts those of `function`.
 
     Raises:
         ValueError: If `function` takes an `rng`, and is later called with no key.
@@ -109,15 +109,21 @@ def simulator(function: Payoff) -> Payoff:
         ```
     """
 
+    def counted(*arguments: Tree) -> Tree:
+        traceable.calls += 1
+        return function(*arguments)
+
     def seeded(profile: Profile, key: Key | None) -> PerPlayer:
         if key is None:
             raise ValueError("This simulator takes an `rng`, so its utilities need a `key`.")
-        return _simulate(function, profile, jr.key_data(key))
+        return _simulate(counted, profile, jr.key_data(key))
 
     def unseeded(profile: Profile) -> PerPlayer:
-        return _simulate(function, profile, None)
+        return _simulate(counted, profile, None)
 
-    return seeded if takes_key(function) else unseeded
+    traceable: Any = seeded if takes_key(function) else unseeded
+    traceable.calls = 0
+    return traceable
 
 
 @dataclasses.dataclass(frozen=True)
