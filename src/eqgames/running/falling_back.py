@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from eqgames.core.result import Result
-from eqgames.core.trees import is_shaped, map_arrays, select
+from eqgames.core.trees import branch, is_shaped, map_arrays, select
 from eqgames.core.types import Tree
 from eqgames.interfaces.solution import Solution
 
@@ -17,6 +17,19 @@ from eqgames.interfaces.solution import Solution
 def converged(solution: Solution) -> Array:
     """How many of the trials have."""
     return (solution.result == int(Result.CONVERGED)).sum()
+
+
+def one_by_one(function: Callable[[], Solution]) -> Solution:
+    """`function()`; under `vmap`, for each member of the batch in turn, so none waits for another."""
+    inputs, rest = eqx.partition(eqx.filter_closure_convert(function), eqx.is_array)
+    others = None
+
+    def run(inputs: Tree) -> Solution:
+        nonlocal others
+        arrays, others = eqx.partition(eqx.combine(inputs, rest)(), eqx.is_array)
+        return arrays
+
+    return eqx.combine(jax.custom_batching.sequential_vmap(jax.jit(run))(inputs), others)
 
 
 def unless(
@@ -30,17 +43,8 @@ def unless(
     shapes = eqx.filter_eval_shape(converted)
     if _types(_core(shapes)) != _types(_core(earlier)):  # One array cannot hold both answers.
         return converted(), jnp.array(True)
-    inputs, rest = eqx.partition(converted, eqx.is_array)
-
-    @jax.custom_batching.sequential_vmap
-    def run(is_done: Array, inputs: Tree) -> Solution:
-        return jax.lax.cond(
-            is_done,
-            lambda: jax.tree.map(jnp.zeros_like, eqx.filter(_plain(shapes), is_shaped)),
-            lambda: eqx.filter(_plain(eqx.combine(inputs, rest)()), eqx.is_array),
-        )
-
-    found = eqx.combine(run(is_done, inputs), _plain(shapes))
+    blank = jax.tree.map(lambda x: jnp.zeros_like(x) if is_shaped(x) else x, _plain(shapes))
+    found = one_by_one(lambda: branch(is_done, lambda: blank, lambda: _plain(converted())))
     is_later = ~is_done & (converged(found) >= converged(earlier))
     records = max(solution.history.steps.shape[-1] for solution in (found, earlier))
     stats = jax.tree.map(jnp.zeros_like, earlier.stats | found.stats)

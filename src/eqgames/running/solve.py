@@ -34,6 +34,7 @@ from eqgames.running.arguments import Devices, MetricChoices, Request
 from eqgames.running.chunks import NEEDS_HOST, SolveInterrupted, refuse_tracers, run_in_chunks
 from eqgames.running.confirming import in_float64, with_proof
 from eqgames.running.differentiating import despite, with_implicit_derivatives
+from eqgames.running.falling_back import one_by_one
 from eqgames.running.loop import Job, Run, begin
 from eqgames.running.placement import Placement, place
 from eqgames.running.plan import Plan, planned, possible_plans
@@ -276,7 +277,9 @@ class _Call(NamedTuple):
             self.watch.begin(len(plan), len(plan), describe(plan[-1].solver))
             return last()
         stages = Stages(self.game, plan, request, init, self.settled, self.watch)
-        solution = stages.run(last, only_first=self.is_nested and is_tracing())
+        if self.is_nested and is_tracing():  # Its batches then share one compiled program.
+            return one_by_one(partial(stages.run, last, only_first=True))
+        solution = stages.run(last, only_first=False)
         if prepared and file and is_from_a_try(solution):
             file.write(solution, prepared.job.schedule.steps)
         return solution
