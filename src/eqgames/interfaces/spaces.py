@@ -218,29 +218,45 @@ class Simplex(AbstractSpace):
     def shape(self) -> tuple[int, ...]:
         return (self.parts,)
 
+    def _totals(self, actions: Array) -> Array:
+        return _like(actions[..., :1], self.total)
+
     def widths(self, actions: Array) -> Array:
-        return _like(actions, self.total)
+        return jnp.broadcast_to(self._totals(actions), actions.shape)
 
     def project(self, actions: Array) -> Array:
         # A sum that is off by rounding must not lift an action off the face that it is on.
-        rounding = 4 * jnp.finfo(actions.dtype).eps * self.total
+        rounding = 4 * jnp.finfo(actions.dtype).eps * self.widths(actions)
         least = jnp.where(actions <= 0, rounding, jnp.zeros_like(actions))
         # Far from the simplex, the total would be lost in rounding.
         actions = actions - jax.lax.stop_gradient(actions.max(axis=-1, keepdims=True))
-        return _level(actions, least, self.total)
+        return _level(actions, least, self._totals(actions))
 
     def tangent(self, actions: Array, direction: Array) -> Array:
         return _level(direction, jnp.where(actions <= 0, 0.0, -jnp.inf), 0.0)
 
     def squash(self, values: Array) -> Array:
-        return self.total * jax.nn.softmax(values, axis=-1)
+        return self._totals(values) * jax.nn.softmax(values, axis=-1)
 
     def from_unit_cube(self, fractions: Array) -> Array:
         waits = _exponential(fractions)
-        return self.total * waits / waits.sum(axis=-1, keepdims=True)
+        return self._totals(waits) * waits / waits.sum(axis=-1, keepdims=True)
 
 
-def _level(values: Array, least: Array, total: float) -> Array:
+class _Simplices(Simplex):
+    """Several of one length, in rows, each with its own total."""
+
+    totals: Frozen = eqx.field(static=True)
+
+    def __init__(self, spaces: Sequence[Simplex]) -> None:
+        self.parts, self.total = spaces[0].parts, 1.0
+        self.totals = Frozen([[space.total] for space in spaces])
+
+    def _totals(self, actions: Array) -> Array:
+        return _like(actions[..., :1], self.totals.array)
+
+
+def _level(values: Array, least: Array, total: Array | float) -> Array:
     """Shift `values` alike so that they sum to `total`, with 0 for those that fall below `least`.
 
     Michelot (1986): drop what falls short and shift again. It needs no sort.
@@ -308,21 +324,22 @@ class Product(AbstractSpace):
 
 @functools.lru_cache(maxsize=32)
 def _arrangement(parts: tuple[AbstractSpace, ...]) -> tuple[list[_Group], np.ndarray]:
-    """All boxes as one box, and equal spaces side by side; and how to undo that order."""
-    boxes, columns, start = [], defaultdict(list), 0
+    """All boxes as one box, and like spaces side by side; and how to undo that order."""
+    members, columns, start = defaultdict(list), defaultdict(list), 0
     for part in parts:
-        if type(part) is Box:
-            boxes.append(part)
-        columns[None if type(part) is Box else part].extend(range(start, start + part.size))
+        sort = {Box: None, Simplex: part.size}.get(type(part), part)
+        members[sort].append(part)
+        columns[sort].extend(range(start, start + part.size))
         start += part.size
 
-    def group(space: AbstractSpace | None, columns: list[int]) -> _Group:
-        if space is not None:
-            return _Group(space, np.array(columns), (len(columns) // space.size, *space.shape))
-        low, high = np.concatenate([[b.low.ravel(), b.high.ravel()] for b in boxes], axis=1)
+    def group(spaces: list, columns: list[int]) -> _Group:
+        if type(first := spaces[0]) is not Box:
+            space = _Simplices(spaces) if type(first) is Simplex else first
+            return _Group(space, np.array(columns), (len(spaces), *first.shape))
+        low, high = np.concatenate([[b.low.ravel(), b.high.ravel()] for b in spaces], axis=1)
         return _Group(Box(low, high), np.array(columns), low.shape)
 
-    groups = [group(*item) for item in columns.items()]
+    groups = list(map(group, members.values(), columns.values()))
     return groups, np.argsort(np.concatenate([g.columns for g in groups]))
 
 
