@@ -1,5 +1,6 @@
 """The stages that `solve` runs when it is given no solver."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -49,7 +50,7 @@ class Plan(tuple[Stage, ...]):
             text = f"{describe(stage.solver)}, for up to {counted(stage.steps or 0, 'step')}"
             if number < len(self) and not (stage.is_direct or isinstance(self.shortcut, Itself)):
                 text += f", on the {label(self.shortcut)}"
-            return f"{number}.", text
+            return f"{number}.", text + "; under jit, the last" * stage.ends_under_jit
 
         stages = [row(*pair) for pair in enumerate(self, start=1)]
         note = "If `steps` is given, only the last stage runs."
@@ -88,8 +89,7 @@ def planned(game: AbstractGame, stages: Sequence[Stage]) -> Plan:
 
     def fit(stage: Stage, game: AbstractGame, steps: int) -> Stage:
         solver = fitted(game, stage.solver)
-        steps, every = stage.steps or steps, stage.check_every
-        return Stage(solver, steps=steps, check_every=every, is_direct=stage.is_direct)
+        return dataclasses.replace(stage, solver=solver, steps=stage.steps or steps)
 
     *tries, last = stages
     shortcut: Tree = default_for(game, "shortcut") if tries else None

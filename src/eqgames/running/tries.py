@@ -71,7 +71,7 @@ class Stages(NamedTuple):
         best, is_done = None, np.False_
         for number, stage in enumerate(self.plan, start=1):
             is_needed = in_any_batch(~is_done) if is_traced(is_done) else ~is_done
-            if not (is_traced(is_needed) or is_needed) or (only_first and best is not None):
+            if not (is_traced(is_needed) or is_needed):
                 break
             if best is not None and self.watch.is_over():
                 return out_of_time(best, has_all_stopped=True)
@@ -88,6 +88,8 @@ class Stages(NamedTuple):
                 found = run()
             if found is not None:
                 is_done, best = self._is_enough(stage, found), _better(found, best, self.watch)
+                if only_first or (stage.ends_under_jit and is_tracing()):
+                    break
         return cast(Solution, best)
 
     def _is_enough(self, stage: Stage, solution: Solution) -> Array | np.bool_:

@@ -92,10 +92,11 @@ def _suits_cells(game: AbstractActionGame, profile: Profile) -> bool:
     return is_small and all(isinstance(s, Particles) for s in profile) and has_jumps(game)
 
 
-def replying(is_smooth: bool) -> Stage:
+def replying(is_smooth: bool, ends_under_jit: bool = False) -> Stage:
     """The try that sweeps best replies, and finishes with Newton's method where it can."""
     solver = BestReplies(Newton() if is_smooth else None)
-    return Stage(solver, steps=_SWEEPS, check_every=_SWEEPS)  # The solver stops itself.
+    # The solver stops itself.
+    return Stage(solver, steps=_SWEEPS, check_every=_SWEEPS, ends_under_jit=ends_under_jit)
 
 
 def _plan(game: AbstractActionGame) -> list[Stage]:
@@ -106,7 +107,7 @@ def _plan(game: AbstractActionGame) -> list[Stage]:
     is_smooth = _is_smooth(game)
     may_reply = not game.is_random() and suits_replies([space.size for space in game.spaces])
     has_kinks = may_reply and has_jumps(game, or_kinks=True)
-    tries = [replying(is_smooth)]
+    tries = [replying(is_smooth, ends_under_jit=is_smooth and not has_particles(profile))]
     newton, replies = [Newton(atoms=1)] * is_smooth, [BestReplies()] * has_kinks
     if _suits_cells(game, profile):
         cells = Polished(CellDescent(), newton + replies, estimator=ScreeningEstimator())

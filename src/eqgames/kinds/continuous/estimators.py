@@ -14,6 +14,7 @@ from eqgames.core.types import Count, Key, PerPlayer, Profile, Vector
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Gap
+from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import columns_of_rivals, joined, parted, product_of
 from eqgames.kinds.continuous import search
 from eqgames.kinds.continuous.actions import (
@@ -176,6 +177,7 @@ def _joint_draws(
     return joined(game.spaces, list(map(draws, profile, lattice(count, len(profile)))))
 
 
+@game_jit  # So that its trace is cached.
 def stakes(game: AbstractActionGame, profile: Profile, key: Key) -> tuple[PerPlayer, PerPlayer]:
     """The `stakes_of` the actions in play."""
     is_one = all(isinstance(strategy, Point) for strategy in profile) and not game.is_random()
