@@ -128,6 +128,7 @@ from .kinds.continuous.estimators import (
     ScreeningEstimator as ScreeningEstimator,
     SearchEstimator as SearchEstimator,
 )
+from .kinds.continuous.double_oracle import DoubleOracle as DoubleOracle
 from .kinds.continuous.families import (
     DensityFamily as DensityFamily,
     ParticleFamily as ParticleFamily,

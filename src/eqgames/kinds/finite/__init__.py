@@ -39,7 +39,7 @@ from eqgames.kinds.finite.strategies import Mixed
 from eqgames.numerics.implicit import too_many_unknowns
 from eqgames.solvers.wrappers import BestSoFar
 
-__all__ = ["Mixed", "exact_or"]
+__all__ = ["LogitPath", "Mixed", "NormalFormGame", "exact_or"]
 
 _LONG_RUN = 20_000  # Steps, where no bound follows from the size of the game.
 _FEWEST_TO_STACK = 12  # Players. With fewer, stacking costs more than it saves in compiling.
