@@ -124,11 +124,11 @@ from .kinds.constrained.interior_point import InteriorPoint as InteriorPoint
 from .kinds.constrained.lagrangian import Priced as Priced, PricedGame as PricedGame
 from .kinds.continuous.actions import AbstractActionGame as AbstractActionGame
 from .kinds.continuous.cell_descent import CellDescent as CellDescent
+from .kinds.continuous.double_oracle import DoubleOracle as DoubleOracle
 from .kinds.continuous.estimators import (
     ScreeningEstimator as ScreeningEstimator,
     SearchEstimator as SearchEstimator,
 )
-from .kinds.continuous.double_oracle import DoubleOracle as DoubleOracle
 from .kinds.continuous.families import (
     DensityFamily as DensityFamily,
     ParticleFamily as ParticleFamily,

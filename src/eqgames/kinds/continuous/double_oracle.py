@@ -11,17 +11,18 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqgames.core.checks import checked, count
 from eqgames.core.names import tagged
 from eqgames.core.trees import select, stop_gradient
-from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar
+from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar, Vector
 from eqgames.interfaces.distributions import logits_of
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.solver import AbstractSolver, Step
-from eqgames.interfaces.spaces import joined, parted, product_of
+from eqgames.interfaces.spaces import Product, Simplex, joined, parted, product_of
 from eqgames.kinds.continuous.actions import AbstractActionGame, needs_spaces
 from eqgames.kinds.continuous.conditions import atoms_each
 from eqgames.kinds.continuous.estimators import stakes
@@ -39,16 +40,19 @@ from eqgames.numerics.scales import FORBIDDEN
 from eqgames.search.climber import Blocks
 from eqgames.search.pipeline import Starts, climb, cycled, explore
 from eqgames.search.stakes import gains_of, rounding_of
-from eqgames.search.terrain import Rows, terrain_of
+from eqgames.search.terrain import Rows, terrain_of, usable
 
 _MOST_OUTCOMES = 4096  # In the table: 16 atoms for each of three players, and 8 for four.
 _MOST_PLAYERS, _MOST_COORDINATES = 4, 16  # For the default. Past these, the atoms are too few.
 _SHARE, _ROUNDINGS = 5e-6, 4  # A gain within this share of the stakes, and roundings, is none.
-_LEVEL = 0.3  # The restricted game is solved to this share of the least gap so far.
-_PROGRESS, _PATIENCE = 0.5, 25  # Stop after 25 steps in which the least gap has not halved.
-_ROOM_PER_REPLY, _TWINS = 6, 0.1  # Atoms for each reply of a step; a distance, in `_units`.
+_LEVEL = 0.1  # The restricted game is solved to this share of the least gap so far.
+_SHARPNESS = 1.1  # The power of the weights in the next prior: above 1, play gathers on few atoms.
+_PROGRESS, _PATIENCE = 0.5, 120  # Stop after 120 steps in which the least gap has not halved.
+_CROWDED, _HASTE = 0.6, 4  # With this share of the room in play, as for a density, a step counts 4.
+_ROOM_PER_REPLY, _TWINS = 6, 0.2  # Atoms for each reply of a step; a distance, in `_units`.
 _FADING, _NEWCOMER = 0.5, 0.01  # The factor on a claim to room at each step; a reply's first claim.
-_SCATTER, _STARTS, _STEPS_TO_CLIMB = 256, 4, 30
+_SCATTER, _CROSSES, _STARTS, _STEPS_TO_CLIMB = 512, 1024, 16, 60
+_STEPS_PER_CHECK = 20  # Measuring the gap costs a few steps.
 _TINY = 1e-30  # Keeps a divisor above 0, in float32 too.
 
 Weights = Float[Array, "players _"]
@@ -69,10 +73,12 @@ class OracleState(NamedTuple):
     prior: Weights
     claims: Weights
     """To an atom's room: its largest weight, faded by the time since."""
-    targets: PerPlayer
-    """The regrets to which the next restricted game is solved."""
+    best: Profile
+    """The least exploitable particles so far."""
+    scale: PerPlayer
+    """Their stakes, with an allowance for rounding."""
     score: Scalar
-    """The least so far of the largest regret, as a share of the stakes."""
+    """Their largest regret, as a share of `scale`."""
     milestone: Scalar
     stalls: Int[Array, ""]
     key: Key
@@ -89,8 +95,8 @@ class DoubleOracle(AbstractSolver):
     A step adds several replies, by the search that measures regrets, in place of the atoms that
     have lately been played least. The profile is the least exploitable so far, with the nearest
     atoms merged to fit the game's particles. It asks to stop once no reply gains 5e-6 of the
-    stakes beyond rounding, or when the gap has not halved in 25 steps. A payoff that takes a key
-    is sampled once. It has no derivative.
+    stakes beyond rounding, or when the gap has not halved in 120 steps; in 30, if play fills most
+    of the room, as a density does. A payoff that takes a key is sampled once. It has no derivative.
 
     Args:
         solver: What solves the restricted `NormalFormGame`; by default `LogitPath()`.
@@ -146,53 +152,60 @@ class DoubleOracle(AbstractSolver):
         firsts = (atoms[:, :, None] == atoms[:, None]).all(axis=-1).argmax(axis=-1)
         probs = jnp.where(firsts[..., None] == np.arange(room)[None, None], probs[..., None], 0)
         probs, unknown = probs.sum(axis=1), jnp.full((), jnp.inf, atoms.dtype)
-        prior, targets = jnp.maximum(probs, _NEWCOMER / room), jnp.zeros_like(probs[:, 0])
-        return OracleState(atoms, prior, probs, targets, unknown, unknown, jnp.int32(0), key)
+        prior, scale = jnp.maximum(probs, _NEWCOMER / room), jnp.zeros_like(probs[:, 0])
+        most = _counts(game, profile, room).max()
+        best = _particles(game, atoms[:, :most], prior[:, :most])
+        return OracleState(atoms, prior, probs, best, scale, unknown, unknown, jnp.int32(0), key)
 
     def step(
         self, game: AbstractGame, profile: Profile, state: OracleState, index: Index, key: Key
     ) -> Step:
-        game, profile = stop_gradient((needs_spaces(game, self), profile))
+        game = stop_gradient(needs_spaces(game, self))
         probs = self._solved(_restricted(game, state.atoms, state.key), state, key)
-        room, draws = probs.shape[1], game.batch_size if game.is_random() else 1
-        most = min(room, atoms_each(game.exact_limit // draws, len(profile)))
-        counts = np.array([min(len(as_particles(s).logits), most) for s in profile])
-        played, weights = _merged(state.atoms, probs, counts)
-        played = product_of(game.spaces).project(_as_rows(game, played))
-        found = tuple(map(Particles, parted(game.spaces, played), logits_of(weights), game.spaces))
+        counts = _counts(game, profile, room := probs.shape[1])
+        found = _particles(game, *_merged(state.atoms, probs, counts))
 
         pool = _as_rows(game, state.atoms)
         replies, values, own = _replies(game, found, pool, state.key, key)
         gains, (scale, jitter) = gains_of(values, own[None]), stakes(game, found, state.key)
         scale += _ROUNDINGS / _SHARE * (rounding_of(values.max(axis=0), own) + jitter) + _TINY
         score = jnp.nan_to_num((gains.max(axis=0) / scale).max(), nan=jnp.inf, posinf=jnp.inf)
-        least, has_progressed = jnp.minimum(score, state.score), score < _PROGRESS * state.milestone
+        # The least of many scores is often one whose search missed a peak, so test it again.
+        held = jnp.fmax(
+            state.score, (_gains(game, state.best, replies, state.key) / state.scale).max()
+        )
+        least, milestone = jnp.minimum(score, held), jnp.maximum(state.milestone, held)
+        has_progressed = score < _PROGRESS * milestone
         share = jnp.clip(least, _SHARE, 1)
 
+        is_crowded = ((probs > _NEWCOMER / 2).mean(axis=1) > _CROWDED).any()
         claims = jnp.maximum(_FADING * state.claims, probs)
         atoms, is_new = jax.vmap(_joined_by)(
             state.atoms, probs, claims, _by_player(game, replies), gains.T
         )
+        best, scale = select(score <= held, (found, scale), (state.best, state.scale))
         answer = tuple(
             with_atoms(like, new.positions[:n], new.logits[:n])
-            for like, new, n in zip(profile, found, counts, strict=True)
+            for like, new, n in zip(profile, best, counts, strict=True)
         )
         moved = OracleState(
             atoms,
-            prior=jnp.where(is_new, share, jnp.maximum(probs, share / room)),
+            prior=jnp.where(is_new, share, jnp.maximum(probs**_SHARPNESS, share / room)),
             claims=jnp.where(is_new, _NEWCOMER, claims),
-            targets=_LEVEL * share * scale,
+            best=best,
+            scale=scale,
             score=least,
-            milestone=jnp.where(has_progressed, score, state.milestone),
-            stalls=jnp.where(has_progressed, 0, state.stalls + 1),
+            milestone=jnp.where(has_progressed, score, milestone),
+            stalls=jnp.where(has_progressed, 0, state.stalls + jnp.where(is_crowded, _HASTE, 1)),
             key=state.key,
         )
-        return Step(select(score <= state.score, answer, profile), moved, 1, 0)
+        return Step(answer, moved, 1, 0)
 
     def _solved(self, table: NormalFormGame, state: OracleState, key: Key) -> Weights:
-        """The probabilities that `solver` reaches from the prior, once they meet the targets."""
+        """The probabilities that `solver` reaches from the prior, once they are good enough."""
         start = self.solver.first_iterate(table, tuple(map(Mixed, jnp.log(state.prior))))
         arrays, rest = eqx.partition((start, self.solver.init(table, start, key)), eqx.is_array)
+        targets = _LEVEL * jnp.clip(state.score, _SHARE, 1) * state.scale
 
         def advance(carry: tuple) -> tuple:
             arrays, index, *_ = carry
@@ -201,7 +214,7 @@ class DoubleOracle(AbstractSolver):
             probs, payoffs = jnp.stack(plans), jnp.stack(table.plan_payoffs(plans))
             regrets = (probs * (payoffs.max(axis=1, keepdims=True) - payoffs)).sum(axis=1)
             ended = (step.result != 0) | self.solver.should_stop(table, step.profile, step.state)
-            ended |= (regrets <= state.targets).all() | (index + 1 >= self.steps)
+            ended |= (regrets <= targets).all() | (index + 1 >= self.steps)
             return eqx.filter((step.profile, step.state), eqx.is_array), index + 1, probs, ended
 
         first = arrays, jnp.int32(0), state.prior, jnp.array(False)
@@ -209,7 +222,7 @@ class DoubleOracle(AbstractSolver):
             return jax.lax.while_loop(lambda carry: ~carry[3], advance, first)[2]
 
     def check_interval(self) -> int:
-        return _PATIENCE
+        return _STEPS_PER_CHECK
 
     def should_stop(
         self, game: AbstractGame, profile: Profile, state: OracleState
@@ -231,6 +244,18 @@ def _as_rows(game: AbstractActionGame, atoms: Array) -> Rows:
     return jnp.hstack([atoms[i, :, : space.size] for i, space in enumerate(game.spaces)])
 
 
+def _counts(game: AbstractActionGame, profile: Profile, room: int) -> np.ndarray:
+    """The most atoms in each player's answer: what fits their strategy, and is summed exactly."""
+    draws = game.batch_size if game.is_random() else 1
+    most = min(room, atoms_each(game.exact_limit // draws, len(profile)))
+    return np.array([min(len(as_particles(strategy).logits), most) for strategy in profile])
+
+
+def _particles(game: AbstractActionGame, atoms: Array, probs: Weights) -> Profile:
+    rows = product_of(game.spaces).project(_as_rows(game, atoms))
+    return tuple(map(Particles, parted(game.spaces, rows), logits_of(probs), game.spaces))
+
+
 def _restricted(game: AbstractActionGame, atoms: Array, key: Key) -> NormalFormGame:
     """The table of payoffs, less each player's best in each column: an offset would round them."""
     players, room, _ = atoms.shape
@@ -250,14 +275,36 @@ def _replies(
     played = joined(game.spaces, [strategy.positions for strategy in profile])
     values = jax.jit(lambda x: utilities(points(game, x)))  # So that it is traced once.
     terrain = terrain_of(space, values, played.dtype)
-    centres, scatter = offers(space, played, _SCATTER, key)
+    shift_key, cross_key = jr.split(key)
+    centres, scatter = offers(space, played, _SCATTER, shift_key)
+    offered, lines, is_vector = [scatter, pool], terrain, space.sizes.max() > 1
+    if is_vector:  # Peaks lie where ridges cross, so recombine the coordinates of earlier replies.
+        picks = jr.randint(cross_key, (_CROSSES, space.size), 0, len(pool))
+        offered.insert(0, jnp.take_along_axis(pool, picks, axis=0))
+        lines = terrain._replace(project=partial(_balanced, space, pool[0], picks[0, 0]))
     starts = Starts(len(played), _STARTS, _STARTS)
-    rows, heights = explore(terrain, centres, jnp.concatenate([scatter, pool]), starts)
+    rows, heights = explore(lines, centres, jnp.concatenate(offered), starts)
     probs = jnp.stack([strategy.probs for strategy in profile], axis=1)
     own = jnp.where(probs > 0, probs * heights[1 : 1 + len(played)], 0).sum(axis=0)
-    if space.sizes.max() > 1:  # Otherwise one line is the whole space.
+    if is_vector:  # Otherwise one line is the whole space.
         rows, heights = climb(terrain, rows, _STEPS_TO_CLIMB, is_differentiable(game))
     return rows, heights, own
+
+
+def _balanced(space: Product, feasible: Vector, turn: Array, x: Vector) -> Vector:
+    """`x` in the space. On a simplex one part makes up the total, so the rest keep to ridges."""
+    blocks = Blocks(space.sizes)
+    is_simplex = np.repeat([isinstance(part, Simplex) for part in space.parts], space.sizes)
+    pays = is_simplex & (np.arange(space.size) == blocks.spread(blocks.starts + turn % space.sizes))
+    excess = blocks.spread(blocks.reduce(jnp.sum, x - feasible))
+    return space.project(jnp.where(pays, x - excess, x))
+
+
+def _gains(game: AbstractActionGame, profile: Profile, replies: Rows, key: Key) -> PerPlayer:
+    """The most that any of the replies gains."""
+    utilities = game.against(profile, key)
+    values = usable(jax.vmap(lambda x: utilities(points(game, x)))(replies))
+    return gains_of(values.max(axis=0), utilities(profile))
 
 
 def _units(atoms: Array, probs: Array) -> Array:
