@@ -36,7 +36,7 @@ from eqgames.kinds.continuous.strategies import (
     with_atoms,
 )
 from eqgames.kinds.finite import LogitPath, Mixed, NormalFormGame
-from eqgames.numerics.scales import FORBIDDEN
+from eqgames.numerics.scales import FORBIDDEN, LEAP
 from eqgames.search.climber import Blocks
 from eqgames.search.pipeline import Starts, climb, cycled, explore
 from eqgames.search.stakes import gains_of, rounding_of
@@ -73,6 +73,8 @@ class OracleState(NamedTuple):
     prior: Weights
     claims: Weights
     """To an atom's room: its largest weight, faded by the time since."""
+    targets: PerPlayer
+    """The regrets to which the next restricted game is solved."""
     best: Profile
     """The least exploitable particles so far."""
     scale: PerPlayer
@@ -155,13 +157,15 @@ class DoubleOracle(AbstractSolver):
         prior, scale = jnp.maximum(probs, _NEWCOMER / room), jnp.zeros_like(probs[:, 0])
         most = _counts(game, profile, room).max()
         best = _particles(game, atoms[:, :most], prior[:, :most])
-        return OracleState(atoms, prior, probs, best, scale, unknown, unknown, jnp.int32(0), key)
+        return OracleState(
+            atoms, prior, probs, scale, best, scale, unknown, unknown, jnp.int32(0), key
+        )
 
     def step(
         self, game: AbstractGame, profile: Profile, state: OracleState, index: Index, key: Key
     ) -> Step:
         game = stop_gradient(needs_spaces(game, self))
-        probs = self._solved(_restricted(game, state.atoms, state.key), state, key)
+        probs, losses = self._solved(_restricted(game, state.atoms, state.key), state, key)
         counts = _counts(game, profile, room := probs.shape[1])
         found = _particles(game, *_merged(state.atoms, probs, counts))
 
@@ -179,11 +183,15 @@ class DoubleOracle(AbstractSolver):
         share = jnp.clip(least, _SHARE, 1)
 
         is_crowded = ((probs > _NEWCOMER / 2).mean(axis=1) > _CROWDED).any()
-        claims = jnp.maximum(_FADING * state.claims, probs)
+        # Hopeless atoms, as from the far end of a generous box, would set the table's scale.
+        is_hopeless = losses > LEAP * (scale + gains.max(axis=0))[:, None]
+        sources = jnp.where(is_hopeless, probs.argmax(axis=1)[:, None], np.arange(room)[None])
+        atoms = jnp.take_along_axis(state.atoms, sources[..., None], axis=1)
+        claims = jnp.where(is_hopeless, 0, jnp.maximum(_FADING * state.claims, probs))
         atoms, is_new = jax.vmap(_joined_by)(
-            state.atoms, probs, claims, _by_player(game, replies), gains.T
+            atoms, probs, claims, _by_player(game, replies), gains.T
         )
-        best, scale = select(score <= held, (found, scale), (state.best, state.scale))
+        best, best_scale = select(score <= held, (found, scale), (state.best, state.scale))
         answer = tuple(
             with_atoms(like, new.positions[:n], new.logits[:n])
             for like, new, n in zip(profile, best, counts, strict=True)
@@ -192,8 +200,9 @@ class DoubleOracle(AbstractSolver):
             atoms,
             prior=jnp.where(is_new, share, jnp.maximum(probs**_SHARPNESS, share / room)),
             claims=jnp.where(is_new, _NEWCOMER, claims),
+            targets=_LEVEL * share * jnp.fmin(scale, best_scale),
             best=best,
-            scale=scale,
+            scale=best_scale,
             score=least,
             milestone=jnp.where(has_progressed, score, milestone),
             stalls=jnp.where(has_progressed, 0, state.stalls + jnp.where(is_crowded, _HASTE, 1)),
@@ -201,23 +210,25 @@ class DoubleOracle(AbstractSolver):
         )
         return Step(answer, moved, 1, 0)
 
-    def _solved(self, table: NormalFormGame, state: OracleState, key: Key) -> Weights:
-        """The probabilities that `solver` reaches from the prior, once they are good enough."""
+    def _solved(
+        self, table: NormalFormGame, state: OracleState, key: Key
+    ) -> tuple[Weights, Weights]:
+        """The probabilities that `solver` reaches from the prior, and each atom's shortfall."""
         start = self.solver.first_iterate(table, tuple(map(Mixed, jnp.log(state.prior))))
         arrays, rest = eqx.partition((start, self.solver.init(table, start, key)), eqx.is_array)
-        targets = _LEVEL * jnp.clip(state.score, _SHARE, 1) * state.scale
 
         def advance(carry: tuple) -> tuple:
             arrays, index, *_ = carry
             step = self.solver.step(table, *eqx.combine(arrays, rest), index, key)
             plans = tuple(s.probs for s in self.solver.answer(table, step.profile, step.state))
             probs, payoffs = jnp.stack(plans), jnp.stack(table.plan_payoffs(plans))
-            regrets = (probs * (payoffs.max(axis=1, keepdims=True) - payoffs)).sum(axis=1)
+            losses = payoffs.max(axis=1, keepdims=True) - payoffs
             ended = (step.result != 0) | self.solver.should_stop(table, step.profile, step.state)
-            ended |= (regrets <= targets).all() | (index + 1 >= self.steps)
-            return eqx.filter((step.profile, step.state), eqx.is_array), index + 1, probs, ended
+            ended |= ((probs * losses).sum(axis=1) <= state.targets).all()
+            moved = eqx.filter((step.profile, step.state), eqx.is_array)
+            return moved, index + 1, (probs, losses), ended | (index + 1 >= self.steps)
 
-        first = arrays, jnp.int32(0), state.prior, jnp.array(False)
+        first = arrays, jnp.int32(0), (state.prior, state.prior), jnp.array(False)
         with jax.default_matmul_precision("highest"):
             return jax.lax.while_loop(lambda carry: ~carry[3], advance, first)[2]
 
@@ -308,7 +319,7 @@ def _gains(game: AbstractActionGame, profile: Profile, replies: Rows, key: Key) 
 
 
 def _units(atoms: Array, probs: Array) -> Array:
-    """For each coordinate, how far one player's play spreads; if it is pure, a tenth of its size."""
+    """For each coordinate, how far one player's play spreads, plus a tenth of its size."""
     mean = (probs[:, None] * atoms).sum(axis=0)
     spread = (probs[:, None] * abs(atoms - mean[None])).sum(axis=0) + abs(mean) / 10
     return jnp.where(spread > 0, spread, 1)
