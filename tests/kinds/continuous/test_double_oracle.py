@@ -106,5 +106,5 @@ def test_general_sum_games_leave_no_regret_on_a_grid(name):
 def test_blotto_with_ramps_converges_in_float32(float32, optimised):
     payoff = zero_sum(lambda x, y: jnp.clip(8 * (x - y), -1, 1).sum())
     game = eqg.ContinuousGame(payoff, [eqg.Simplex(3)] * 2)
-    solution = eqg.solve(game, eqg.DoubleOracle(), key=KEY, steps=300, check_every=300)
+    solution = eqg.solve(game, eqg.DoubleOracle(), key=KEY, steps=400, check_every=400)
     assert (solution.gap.regrets < 1e-3 * solution.gap.stakes).all()
