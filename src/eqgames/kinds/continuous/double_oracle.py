@@ -6,7 +6,7 @@ replies in a step, and the rules for making room are our own heuristics, with em
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -164,7 +164,7 @@ class DoubleOracle(AbstractSolver):
     def step(
         self, game: AbstractGame, profile: Profile, state: OracleState, index: Index, key: Key
     ) -> Step:
-        game = stop_gradient(needs_spaces(game, self))
+        game = cast(AbstractActionGame, stop_gradient(game.unwrapped()))
         probs, losses = self._solved(_restricted(game, state.atoms, state.key), state, key)
         counts = _counts(game, profile, room := probs.shape[1])
         found = _particles(game, *_merged(state.atoms, probs, counts))
@@ -219,7 +219,8 @@ class DoubleOracle(AbstractSolver):
 
         def advance(carry: tuple) -> tuple:
             arrays, index, *_ = carry
-            step = self.solver.step(table, *eqx.combine(arrays, rest), index, key)
+            profile, inner = eqx.combine(arrays, rest)
+            step = self.solver.step(table, profile, inner, index, jr.fold_in(key, index))
             plans = tuple(s.probs for s in self.solver.answer(table, step.profile, step.state))
             probs, payoffs = jnp.stack(plans), jnp.stack(table.plan_payoffs(plans))
             losses = payoffs.max(axis=1, keepdims=True) - payoffs
