@@ -124,6 +124,7 @@ from .kinds.constrained.interior_point import InteriorPoint as InteriorPoint
 from .kinds.constrained.lagrangian import Priced as Priced, PricedGame as PricedGame
 from .kinds.continuous.actions import AbstractActionGame as AbstractActionGame
 from .kinds.continuous.cell_descent import CellDescent as CellDescent
+from .kinds.continuous.double_oracle import DoubleOracle as DoubleOracle
 from .kinds.continuous.estimators import (
     ScreeningEstimator as ScreeningEstimator,
     SearchEstimator as SearchEstimator,
