@@ -34,7 +34,7 @@ from eqgames.running.stepping import Stream, start_trials, stream_key
 from eqgames.running.watch import Watch
 from eqgames.storage.recipes import describe
 
-# The last stage may do far better than its tolerance, so another solver must too:
+# The last stage may do far better than its tolerance, so one on a shortcut must too:
 # its regrets are within this share of the tolerance, or within this many roundings.
 _SHARE_OF_TOLERANCE, _ROUNDINGS = 0.01, 8
 
@@ -95,7 +95,8 @@ class Stages(NamedTuple):
     def _is_enough(self, stage: Stage, solution: Solution) -> Array | np.bool_:
         if is_final(self.plan, stage):
             return np.True_
-        return _is_good(solution, self.request.tol is not None or is_repeated(self.plan, stage))
+        has_leeway = self.request.tol is not None or stage.is_direct
+        return _is_good(solution, has_leeway or is_repeated(self.plan, stage))
 
     def _attempt(self, stage: Stage) -> Callable[[], Solution | None] | None:
         """What runs a try; None if it does not suit this call."""

@@ -28,6 +28,7 @@ from eqgames.kinds.continuous.actions import (
 from eqgames.kinds.continuous.cell_descent import CellDescent
 from eqgames.kinds.continuous.conditions import NOT_SMOOTH, atom_conditions, point_conditions
 from eqgames.kinds.continuous.constraints import ConstrainedGame, bounds_of, constrained, leeway
+from eqgames.kinds.continuous.double_oracle import DoubleOracle, suits_oracle
 from eqgames.kinds.continuous.estimators import ScreeningEstimator, SearchEstimator, stakes
 from eqgames.kinds.continuous.joint import JointGame
 from eqgames.kinds.continuous.newton import Newton
@@ -75,6 +76,7 @@ _CELL_STEPS = 30  # A few usually suffice, and `CellDescent` stops itself when i
 _MOST_FOR_CELLS = 8  # Players, and coordinates of each. Past that, cells cover too little.
 
 _SWEEPS = 91  # A third test Newton's answer, the last among them.
+_ORACLE = 300  # Steps. Most games take a few dozen, and it stops itself.
 _PURE_SOLVER = "BestReplies(Newton)"
 _LIGHT_SWEEP = 300_000  # Numbers computed for one point on each line. Empirical.
 
@@ -112,6 +114,8 @@ def _plan(game: AbstractActionGame) -> list[Stage]:
     if _suits_cells(game, profile):
         cells = Polished(CellDescent(), newton + replies, estimator=ScreeningEstimator())
         return [*tries, Stage(cells, steps=_CELL_STEPS)]
+    if suits_oracle(game, profile):
+        tries.append(Stage(DoubleOracle(), steps=_ORACLE, check_every=_ORACLE, is_direct=True))
     newton += [Newton()] * (is_smooth and has_particles(profile))
     solver, polishers = ParticleExtragradient(), newton + replies
     solver = Polished(solver, polishers) if polishers else solver
