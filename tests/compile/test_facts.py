@@ -1,8 +1,10 @@
 import jax
 import jax.numpy as jnp
 import pytest
+from jax.extend.core import Primitive
 
-from eqgames.compile.facts import may_depend
+import eqgames as eqg
+from eqgames.compile.facts import may_depend, may_jump
 
 
 def pair(x):
@@ -34,3 +36,41 @@ def test_what_an_outer_transformation_traces_is_not_the_argument():
         return may_depend(lambda x: jnp.stack([other[0], x[0] * other[1]]), other)
 
     assert outer(jnp.zeros(2)).tolist() == [False, True]
+
+
+unknown = Primitive("unknown")
+unknown.def_abstract_eval(lambda x: x)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jnp.signbit,
+        lambda x: jnp.copysign(1.0, x),
+        lambda x: jnp.arctan2(x[0], x[1]),
+        lambda x: jnp.angle(x[0] + 1j * x[1]),
+        lambda x: jax.lax.bitcast_convert_type(x, jnp.int64),
+        lambda x: jax.lax.reduce_precision(x, 5, 1),
+        lambda x: jnp.digitize(x, jnp.array([0.4])),
+        lambda x: jax.lax.map(unknown.bind, x),
+        unknown.bind,
+    ],
+)
+def test_what_is_not_known_to_be_continuous_may_jump(function):
+    assert may_jump(function, jnp.ones(2))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jnp.linalg.solve(jnp.outer(x, x) + jnp.eye(2), x),
+        lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x)),
+        lambda x: jax.nn.softmax(x) * jnp.logaddexp(x, 0) * jax.nn.relu(x),
+        lambda x: jnp.sort(x.at[0].set(jnp.cumsum(x).max())),
+        lambda x: jax.scipy.stats.norm.pdf(x) ** x,
+        lambda x: x * unknown.bind(jnp.ones(2)) * jax.random.normal(jax.random.key(0)),
+        lambda x: eqg.simulator(lambda profile: (0.0,))((x,)),
+    ],
+)
+def test_what_is_continuous_does_not(function):
+    assert not may_jump(function, jnp.ones(2))

@@ -20,11 +20,32 @@ from eqgames.compile.equations import Atom, Traced, aval_of, bodies_of, in_aval,
 from eqgames.core.checks import is_traced
 from eqgames.core.types import Shaped, Tree
 
-_DECISIONS = frozenset(
-    """argmax argmin approx_top_k top_k ceil floor round rem sign
-    eq ne ge gt le lt eq_to le_to lt_to""".split()  # noqa: SIM905
+# Any primitive that is in none of these three may jump.
+_KINKS = frozenset(
+    """abs clamp cummax cummin max min reduce_max reduce_min reduce_window_max
+    reduce_window_min""".split()  # noqa: SIM905
 )
-_KINKS = frozenset(["abs", "clamp", "max", "min", "reduce_max", "reduce_min"])
+_SMOOTH = frozenset(
+    """acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e cbrt complex conj cos cosh
+    digamma div erf erf_inv erfc exp exp2 expm1 igamma igammac imag integer_pow lgamma log log1p
+    logistic mul neg one_minus_square polygamma pow real regularized_incomplete_beta rsqrt sin sinh
+    sqrt square sub tan tanh zeta
+
+    conv_general_dilated cumlogsumexp cumprod cumsum dot_general fft reduce_prod reduce_sum
+    reduce_window_sum
+
+    addupdate broadcast_in_dim concatenate copy device_put dynamic_slice dynamic_update_slice freeze
+    gather get name new_ref optimization_barrier pad reshape reshard rev scatter select_n
+    sharding_constraint slice split squeeze stack stage stop_gradient swap tile transpose unstack
+
+    cholesky cholesky_update eig eigh geqrf hessenberg householder_product lu ormqr qr schur svd
+    symmetric_product triangular_solve tridiagonal tridiagonal_solve
+
+    linear_solve maybe_set nonbatchable nondifferentiable_backward select_if_vmap
+    """.split()  # noqa: SIM905
+)
+# Guards against overflow, and calls to the host, whose code no trace shows.
+_TRUSTED = frozenset(["is_finite", "debug_callback", "debug_print", "io_callback", "pure_callback"])
 
 # Primitives whose derivative is finite wherever their value is.
 _LIPSCHITZ = frozenset(
@@ -139,7 +160,7 @@ def may_read_own(
 
 
 def may_jump(function: Callable[[Tree], Tree], argument: Tree, or_kinks: bool = False) -> bool:
-    """Whether anything that `argument` reaches is compared, ranked or rounded.
+    """Whether `argument` reaches any operation that is not known to be continuous.
 
     False proves that the function is continuous wherever its smooth parts are. True may be a
     guard, such as `where(x > 0, ...)`, that joins its two sides. A function with a derivative rule
@@ -149,33 +170,43 @@ def may_jump(function: Callable[[Tree], Tree], argument: Tree, or_kinks: bool = 
     return any(
         is_reached
         and (or_kinks or not any(outer.primitive.name.startswith("custom_") for outer in within))
-        and _is_decision(equation, or_kinks)
+        and _may_break(equation, or_kinks)
         for equation, is_reached, within in walk(jaxpr, [1] * len(jaxpr.invars))
     )
 
 
-def _is_decision(equation: JaxprEqn, or_kinks: bool) -> bool:
+def _may_break(equation: JaxprEqn, or_kinks: bool) -> bool:
     name, operands = equation.primitive.name, equation.invars
     if name == "convert_element_type":
         return _is_real(operands[0]) and not _is_real(equation.outvars[0])
     if name == "sort":  # Sorted values move continuously, but not what is sorted along with them.
         return len(operands) > 1
-    tests_for_nan = len(operands) == 2 and operands[0] is operands[1]
-    decides = name in _DECISIONS or (or_kinks and name in _KINKS)
-    return decides and _is_real(operands[0]) and not tests_for_nan
+    if name in _SMOOTH or name in _TRUSTED or (name in _KINKS and not or_kinks):
+        return False
+    tests_for_nan = name in ("eq", "ne") and operands[0] is operands[1]
+    # Integers change only where something before them jumps.
+    return any(map(_is_real, operands)) and not tests_for_nan
 
 
 def _is_real(variable: Atom) -> bool:
-    return jnp.issubdtype(aval_of(variable).dtype, jnp.floating)
+    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact)
 
 
 def has_derivative(derivative: Callable[..., Tree], *arguments: Tree) -> bool:
-    """False if JAX refuses to trace a function that takes derivatives."""
+    """False if JAX refuses to trace, or would refuse to run, a function that takes derivatives."""
     try:
-        eqx.filter_eval_shape(derivative, *arguments)
+        jaxpr = eqx.filter_make_jaxpr(derivative)(*arguments)[0].jaxpr
     except (ValueError, TypeError, NotImplementedError):
         return False
-    return True
+    return not holds(jaxpr, "custom_lin")  # What stands for a `custom_vjp`'s forward derivative.
+
+
+def holds(jaxpr: Jaxpr, name: str) -> bool:
+    """Whether a program has an operation of this name, at any depth."""
+    return any(
+        equation.primitive.name == name or any(holds(body, name) for body in bodies_of(equation))
+        for equation in jaxpr.eqns
+    )
 
 
 def cached_trace(jitted: Callable[..., Tree], *arguments: Tree) -> Jaxpr:

@@ -175,12 +175,26 @@ class Lifted:
 
     @property
     def __signature__(self) -> inspect.Signature:
-        return inspect.signature(self._program.function)
+        return signature_of(self._program.function)
 
     def __getattr__(self, name: str) -> Tree:
         if name.startswith("__") or not hasattr(self._program.function, name):
             raise AttributeError(name)
         return getattr(self._program.original(), name)
+
+
+def signature_of(function: Callable[..., Tree]) -> inspect.Signature:
+    """The parameters that are left to give, also through wrappers that take `*args`."""
+
+    def plain(function: Any) -> Callable[..., Tree]:
+        if type(function).__name__ == "_HashableCallableShim":  # In a `jax.tree_util.Partial`.
+            return plain(function.fun)
+        if isinstance(function, eqx.Partial | functools.partial):
+            return functools.partial(plain(function.func), *function.args, **function.keywords)
+        inner = getattr(function, "__wrapped__", None)  # As under `jit`.
+        return function if inner is None or plain(inner) is inner else plain(inner)
+
+    return inspect.signature(plain(function))
 
 
 def lifted(function: Callable[..., Tree], *arguments: Tree) -> Callable[..., Tree]:

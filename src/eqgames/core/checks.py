@@ -1,5 +1,6 @@
 """Argument checks, errors and warnings that name the argument and the fix."""
 
+import contextlib
 import functools
 import importlib
 import inspect
@@ -9,7 +10,7 @@ import reprlib
 import types
 import typing
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
@@ -46,6 +47,13 @@ _WANTED = {
 _BETWEEN = {"eqgames", "beartype", "contextlib", "equinox", "functools", "jax", "jaxtyping"}
 
 
+@contextlib.contextmanager
+def usual_settings() -> Iterator[None]:
+    """JAX's defaults, for the debugging settings that our code is not written for."""
+    with jax.disable_jit(False), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def checked(function: _Function) -> _Function:
     """Check a public function's or constructor's arguments against its annotations."""
 
@@ -56,7 +64,8 @@ def checked(function: _Function) -> _Function:
     @functools.wraps(function)
     def explained(*arguments: object, **keywords: object) -> object:
         try:
-            return typed()(*arguments, **keywords)
+            with usual_settings():
+                return typed()(*arguments, **keywords)
         except TypeCheckError:
             signature = inspect.signature(function)
             for name, value in signature.bind(*arguments, **keywords).arguments.items():

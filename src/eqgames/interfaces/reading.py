@@ -15,6 +15,7 @@ import jax
 import jax.random as jr
 
 from eqgames.compile.lifting import STAMP, Lifted, digest, lifted
+from eqgames.core.checks import usual_settings
 from eqgames.core.types import Profile, Tree
 from eqgames.interfaces.game import AbstractGame, Metric, functions_of
 from eqgames.interfaces.kind import entry_for
@@ -91,7 +92,7 @@ def current(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*arguments: Tree, **keywords: Tree) -> Tree:
-        with reading((arguments, keywords)) as (arguments, keywords):
+        with usual_settings(), reading((arguments, keywords)) as (arguments, keywords):
             return function(*arguments, **keywords)
 
     return cast(_Function, call)

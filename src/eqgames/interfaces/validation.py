@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 
+from eqgames.compile.lifting import signature_of
 from eqgames.core.names import named_arrays
 from eqgames.core.trees import is_shaped
 from eqgames.core.types import Key, Profile, Tree
@@ -109,7 +110,7 @@ def takes_key(function: Callable[..., object]) -> bool:
     One with a default is not, unless it is named `key`: `lambda x, scale=2: ...` takes none.
     """
     try:
-        parameters = list(inspect.signature(function).parameters.values())
+        parameters = list(signature_of(function).parameters.values())
     except (TypeError, ValueError):
         return True
     if any(p.kind is p.VAR_POSITIONAL for p in parameters[:2]):

@@ -10,6 +10,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from eqgames.compile.modes import with_both_modes, with_forward_mode
+from eqgames.core.checks import usual_settings
 from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Profile, Shaped, Tree
 from eqgames.numerics.matrices import tabulate
@@ -87,7 +89,8 @@ def with_derivatives(
     of `values`, which may cover its first axis. Nothing is computed unless a derivative is taken.
     """
     start = jnp.zeros(conditions.size, dtype)
-    functions = conditions.residual, conditions.is_strict or (lambda z: jnp.array(True)), read
+    is_strict = conditions.is_strict or (lambda z: jnp.array(True))
+    functions = with_both_modes(conditions.residual), is_strict, with_forward_mode(read)
     converted = tuple(eqx.filter_closure_convert(function, start) for function in functions)
     return _differentiable(converted, values, start, holds)
 
@@ -98,6 +101,7 @@ def _differentiable(functions: tuple, values: Tree, start: Array, holds: Tree) -
 
 
 @_differentiable.def_jvp
+@usual_settings()  # Under `jit`, this may be traced after `solve` has returned.
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
     (functions, _, start, holds), tangents = primals, tangents[0]
     values = _differentiable(*primals)

@@ -29,6 +29,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from eqgames.compile.modes import with_forward_mode
 from eqgames.core.trees import repeat, select
 from eqgames.core.types import Number
 
@@ -225,6 +226,7 @@ class _Method:
     def _linearise(self, point: _Point) -> _Linearisation:
         problem, x, free = self.problem, point.x, self.is_free
 
+        @with_forward_mode
         def conditions(x: Array) -> tuple[Array, Array, Array]:
             values, pull_back = jax.vjp(problem.constraints, x)
             gradient = jnp.where(self.restoring > 0, 0, problem.gradient(x))

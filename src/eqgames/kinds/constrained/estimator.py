@@ -200,7 +200,7 @@ def stakes(game: ConstrainedGame, profile: Profile, key: Key) -> tuple[PerPlayer
     """Those of the spaces, with what each player would gain from the rounding of a constraint."""
     joint, space = game.joint(profile), product_of(game.game.spaces)
     blocks, scales = Blocks(space.sizes), game.constraint_scales(joint)
-    slopes = jnp.abs(jax.jacfwd(game.constraint_values)(joint))
+    slopes = game.constraint_slopes(joint)
     binds = (game.constraint_values(joint) >= -leeway(joint.dtype) * scales)[:, None] & (slopes > 0)
     lengths = jnp.where(binds, scales[:, None] / slopes, jnp.inf).min(axis=0)
     room = jnp.where(binds.any(axis=0), jnp.minimum(lengths, jnp.abs(joint).sum()), 0)

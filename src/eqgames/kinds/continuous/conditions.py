@@ -14,11 +14,12 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 
+from eqgames.compile.modes import with_forward_mode
 from eqgames.core.trees import stop_gradient, trained
 from eqgames.core.types import Key, Profile, Self, Tree, Vector
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
 from eqgames.interfaces.game import AbstractGame, simultaneous_gradient
-from eqgames.interfaces.spaces import AbstractSpace, Simplex
+from eqgames.interfaces.spaces import AbstractSpace, Box, Simplex
 from eqgames.interfaces.strategy import project
 from eqgames.kinds.continuous.actions import AbstractActionGame
 from eqgames.kinds.continuous.search import gradients_at_support
@@ -34,7 +35,9 @@ _TWINS, _REACH = 0.01, 0.03  # In widths: particles this near are merged, or fol
 _NEGLIGIBLE = 1e-3  # A probability that is taken to be a solver's remainder, and not played.
 _MOST_ATOMS, _MOST_JOINT_ATOMS = 8, 4096  # Bound the Jacobian, and the sum behind each entry.
 _LEAST_CURVATURE = 1e-3  # As a share of the gradient. It keeps γ finite where a payoff is linear.
-_LEAST_UNIT = 0.1  # As a share of 1 or a smaller width: the unit of an action near 0.
+# The units to try in turn for actions near 0, as shares of 1 or of a smaller width.
+_FLOORS = 10.0 ** np.array([*range(-1, -13, -1), *range(10)])
+_MOST_BEND = 20  # How fast a slope of order 1 may change within one unit.
 _LEAST_SIZE = 1e-6  # An array with no larger entry is taken for zeros, which have no scale.
 
 
@@ -110,7 +113,8 @@ class NaturalMap:
 
     def _gradient(self, x: Vector) -> Vector:
         field: Callable = _gradients_of_atoms if self._mixed else simultaneous_gradient
-        gradient = flatten(field(self._game, self.profile(x), self._key))
+        of = with_forward_mode(lambda x: flatten(field(self._game, self.profile(x), self._key)))
+        gradient = of(x)
         gradient = gradient if self._in_play is None else jnp.where(self._in_play, gradient, 0)
         return jnp.clip(gradient, -FORBIDDEN, FORBIDDEN)  # As that of a square root at 0.
 
@@ -129,11 +133,22 @@ class NaturalMap:
 
     def step_sizes(self, x: Vector, units: Vector) -> Vector:
         """Each player's γ: the inverse of their curvature along one fixed direction, in `units`."""
-        nudge = np.random.default_rng(0).uniform(0.5, 1, x.size) * (-1) ** np.arange(x.size)
-        gradient, change = jax.jvp(self._gradient, (x,), (units * nudge.astype(x.dtype),))
+        gradient, change = jax.jvp(self._gradient, (x,), (units * _nudge(x),))
         curvatures = units * jnp.maximum(abs(change), _LEAST_CURVATURE * abs(gradient))
         largest = self._layout.largest(jnp.nan_to_num(curvatures, posinf=0))
         return units**2 / jnp.where(largest > 0, largest, 1)
+
+    def tied(self, step_sizes: Vector) -> Vector:
+        """Each player's least γ throughout, unless Π treats their coordinates one by one."""
+
+        def of(strategy: Tree) -> Tree:
+            has_space = isinstance(strategy, Atoms | Point)
+            is_tied = has_space and type(strategy.space).project is not Box.project
+            return jax.tree.map(lambda leaf: jnp.full_like(leaf, is_tied), trained(strategy))
+
+        is_tied = flatten(tuple(map(of, self._like))) * step_sizes > 0
+        least = 1 / self._layout.largest(jnp.where(is_tied, 1 / step_sizes, 0))
+        return jnp.where(is_tied, least, step_sizes)
 
     def residual(self, x: Vector, units: Vector, step_sizes: Vector) -> Vector:
         """$F(x)$, in `units`. An atom's position counts by its weight."""
@@ -142,6 +157,11 @@ class NaturalMap:
             return (x - self.project(jnp.where(self._in_play, ahead, -1))) / units
         errors = (x - self.project(ahead)) / units
         return errors * flatten(tuple(map(_weights, self.profile(x)))) if self._mixed else errors
+
+
+def _nudge(x: Vector) -> np.ndarray:
+    sizes = np.random.default_rng(0).uniform(0.5, 1, x.size)
+    return (sizes * (-1) ** np.arange(x.size)).astype(x.dtype)
 
 
 def _size(leaf: Array) -> Array:
@@ -154,17 +174,44 @@ def _weights(atoms: Atoms) -> tuple[Array, Array]:
     return each, jnp.ones_like(atoms.probs)
 
 
-def _local(widths: Array, x: Array) -> Array:
-    """Units for `x`: a wide space says little of the size of what matters."""
-    return jnp.clip(jnp.abs(x), _LEAST_UNIT * jnp.minimum(widths, 1), widths)
+def _local(fixed: NaturalMap, x: Vector, widths: Vector, moves: Vector) -> tuple[Vector, Vector]:
+    """Units and step sizes at the root `x`, whose coordinates stay put where `moves` is 0.
+
+    A coordinate's unit is its size, above a floor. Only $F$ can tell a small action from the
+    rounding of 0: on too large a unit it bends, and on too small a one it is lost in rounding.
+    """
+    reach = jnp.finfo(x.dtype).eps ** 0.25  # Balances those two errors in a second difference.
+
+    def tried(floor: Array) -> tuple[Vector, Vector, Array]:
+        units = jnp.minimum(jnp.maximum(abs(x), floor * jnp.minimum(widths, 1)), widths)
+        units = jnp.where(widths > 0, units, 1)  # A probability has no width.
+        step_sizes = fixed.tied(fixed.step_sizes(x, moves * units))
+
+        def residual(t: Array) -> Vector:
+            return fixed.residual(x + t * moves * units * _nudge(x), units, step_sizes)
+
+        ends = jnp.array([reach, -reach], x.dtype)
+        errors, slopes = jax.vmap(lambda t: jax.jvp(residual, (t,), (jnp.ones_like(t),)))(ends)
+        is_straight = abs(slopes[0] - slopes[1]) <= _MOST_BEND * reach
+        is_resolved = abs(errors[0] - errors[1] - reach * slopes.sum(axis=0)) <= resolution(x.dtype)
+        return units, step_sizes, (is_straight & is_resolved).all()
+
+    units, step_sizes, suits = jax.vmap(tried)(jnp.asarray(_FLOORS, x.dtype))
+    return stop_gradient((units[suits.argmax()], step_sizes[suits.argmax()]))
+
+
+def _extent(strategy: Tree) -> Tree:
+    if isinstance(strategy, Point):
+        return strategy.space.widths(strategy.action)
+    return jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), trained(strategy))
 
 
 def point_conditions(game: AbstractGame, answer: Profile) -> Conditions:
     """No player can move uphill within their space."""
     moving, x = NaturalMap(game, answer, jr.key(0)), flatten(answer)
     fixed = NaturalMap(stop_gradient(game), answer, jr.key(0))
-    units = _local(fixed.units(x), x)
-    step_sizes = stop_gradient(fixed.step_sizes(x, units))
+    widths = flatten(tuple(map(_extent, answer)))
+    units, step_sizes = _local(fixed, x, widths, jnp.ones_like(x))
     return Conditions(
         lambda z: moving.residual(x + units * z, units, step_sizes),
         lambda z: moving.profile(x + units * z),
@@ -182,14 +229,14 @@ def atom_conditions(game: AbstractActionGame, answer: Profile) -> Conditions:
     masks = flatten(tuple(map(_each, gathered, played, played))) > 0
     is_position = flatten(tuple(_each(a, 1 + 0 * a.probs, 0 * a.probs) for a in gathered)) > 0
     widths = flatten(tuple((a.space.widths(a.positions), 0 * a.probs) for a in gathered))
-    units, x = jnp.where(is_position, _local(widths, x), 1), jnp.where(is_position | masks, x, 0)
+    x = jnp.where(is_position | masks, x, 0)
 
     def moved(z: Array) -> Vector:
         return x + jnp.where(masks, units * z, 0)
 
     moving = NaturalMap(game, gathered, jr.key(0), masks)
     fixed = NaturalMap(stop_gradient(game), gathered, jr.key(0), masks)
-    step_sizes = stop_gradient(fixed.step_sizes(x, jnp.where(masks, units, 0)))
+    units, step_sizes = _local(fixed, x, widths, masks.astype(x.dtype))
 
     def residual(z: Array) -> Array:
         return jnp.where(masks, moving.residual(moved(z), units, step_sizes), z)

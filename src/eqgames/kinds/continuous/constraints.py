@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from eqgames.compile.modes import with_forward_mode
 from eqgames.core.checks import is_traced, is_tracing
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
@@ -66,8 +67,11 @@ class ConstrainedGame(AbstractGame):
     def constraint_scales(self, joint: Vector) -> _Rows:
         """The size of each constraint's terms, against which its rounding is judged."""
         scale = lengths(joint, *(end.astype(joint.dtype) for end in bounds_of(self.game.spaces)))
-        jacobian = jax.jacfwd(self.constraint_values)(joint)
-        return jnp.abs(jnp.nan_to_num(jacobian, posinf=0, neginf=0)) @ scale
+        return jnp.nan_to_num(self.constraint_slopes(joint), posinf=0) @ scale
+
+    def constraint_slopes(self, joint: Vector) -> Array:
+        """The absolute values of the constraints' Jacobian."""
+        return jnp.abs(jax.jacfwd(with_forward_mode(self.constraint_values))(joint))
 
     def violation(self, joint: Vector) -> tuple[Scalar, Bool[Array, ""]]:
         """The largest violation of a constraint, and whether all are within their rounding."""

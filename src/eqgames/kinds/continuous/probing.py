@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqgames.compile.facts import has_derivative, may_jump, may_read_own
+from eqgames.compile.modes import with_forward_mode
 from eqgames.core.types import PerPlayer, Vector
 from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.spaces import AbstractSpace, product_of
@@ -92,8 +93,11 @@ def has_jumps(game: AbstractActionGame, *, or_kinks: bool = False) -> bool:
 def is_differentiable(game: AbstractActionGame, order: int = 1) -> bool:
     """False for a payoff that JAX refuses to differentiate, such as a call out to a simulator."""
     gradient = jax.grad(lambda joint: _payoffs(game, joint).sum())
-    derivative = gradient if order == 1 else lambda joint: jax.jvp(gradient, (joint,), (joint,))
-    return has_derivative(derivative, _any_joint_action(game))
+
+    def second(joint: Vector) -> tuple[Vector, Vector]:
+        return jax.jvp(with_forward_mode(gradient), (joint,), (joint,))
+
+    return has_derivative(gradient if order == 1 else second, _any_joint_action(game))
 
 
 def _payoffs(game: AbstractActionGame, joint: Vector) -> PerPlayer:
