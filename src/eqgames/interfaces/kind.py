@@ -35,8 +35,6 @@ class Stage(eqx.Module):
         steps: The most steps. The default is 2,000 for a try, and 10,000 for the last stage.
         check_every: The steps between tests of the tolerance, if not the solver's own interval.
         is_direct: Whether a try runs on the game itself, and not on its kind's shortcut.
-        ends_under_jit: Whether the plan ends with this try under `jit`, where all the later stages
-            would be compiled, needed or not.
 
     Raises:
         ValueError: If `steps` or `check_every` is below 1.
@@ -53,7 +51,6 @@ class Stage(eqx.Module):
     steps: int | None = eqx.field(static=True)
     check_every: int | None = eqx.field(static=True)
     is_direct: bool = eqx.field(static=True)
-    ends_under_jit: bool = eqx.field(static=True)
 
     @checked
     def __init__(
@@ -63,9 +60,8 @@ class Stage(eqx.Module):
         steps: Count | None = None,
         check_every: Count | None = None,
         is_direct: bool = False,
-        ends_under_jit: bool = False,
     ) -> None:
-        self.solver, self.is_direct, self.ends_under_jit = solver, is_direct, ends_under_jit
+        self.solver, self.is_direct = solver, is_direct
         self.steps = None if steps is None else count("steps", steps)
         self.check_every = None if check_every is None else count("check_every", check_every)
 

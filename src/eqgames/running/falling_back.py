@@ -20,7 +20,7 @@ def converged(solution: Solution) -> Array:
 
 
 def one_by_one(function: Callable[[], Solution]) -> Solution:
-    """`function()`; under `vmap`, for each member of the batch in turn, so none waits for another."""
+    """`function()`; under `vmap`, for each member of the batch in turn, as far as it needs."""
     inputs, rest = eqx.partition(eqx.filter_closure_convert(function), eqx.is_array)
     others = None
 

@@ -50,7 +50,7 @@ class Plan(tuple[Stage, ...]):
             text = f"{describe(stage.solver)}, for up to {counted(stage.steps or 0, 'step')}"
             if number < len(self) and not (stage.is_direct or isinstance(self.shortcut, Itself)):
                 text += f", on the {label(self.shortcut)}"
-            return f"{number}.", text + "; under jit, the last" * stage.ends_under_jit
+            return f"{number}.", text
 
         stages = [row(*pair) for pair in enumerate(self, start=1)]
         note = "If `steps` is given, only the last stage runs."

@@ -88,7 +88,7 @@ class Stages(NamedTuple):
                 found = run()
             if found is not None:
                 is_done, best = self._is_enough(stage, found), _better(found, best, self.watch)
-                if only_first or (stage.ends_under_jit and is_tracing()):
+                if only_first:
                     break
         return cast(Solution, best)
 

@@ -49,6 +49,9 @@ def _ladders(terrain: Terrain, x: Vector) -> Float[Array, "ladders points size"]
 def _along(terrain: Terrain, x: Vector, line: Array) -> tuple[Vector, PerPlayer]:
     """The best action that each player has on a line through `x`, and its value."""
     ladders = jnp.where(line[None, None], _ladders(terrain, x), x[None, None])
+    if (payers := terrain.payers) is not None:  # Along an edge, so the other parts keep to ridges.
+        changes = (ladders - x[None, None])[..., payers]
+        ladders -= jnp.where(((payers >= 0) & ~line)[None, None], changes, 0)
     scores, points, (_, zoom, most, precision) = (
         terrain.scores(ladders),
         ladders.shape[1],

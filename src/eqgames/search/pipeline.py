@@ -5,6 +5,7 @@ scores what is found. The counts are empirical: more find narrower peaks, at an 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -34,6 +35,8 @@ class Starts(NamedTuple):
     centres: int = 0
     scattered: int = 0
     best: int = 0
+    swept: int = 0
+    """Of all those, the first so many are swept as well."""
 
 
 def cycled(rows: Array, length: int) -> Array:
@@ -68,8 +71,8 @@ def explore(
     tried = tried[:: terrain.effort.stride] if starts is None else tried
     scores = terrain._replace(project=lambda x: x).scores(tried)
     leaders = scores.argmax(axis=0) * beats(scores.max(axis=0), scores[0])
-    end, height = sweep(terrain, terrain.chosen(tried, leaders[None])[0])
     if starts is None:
+        end, height = sweep(terrain, terrain.chosen(tried, leaders[None])[0])
         return end[None], height[None]
 
     def best_of(first: int, groups: int, each: int) -> Array:
@@ -79,14 +82,17 @@ def explore(
     # The best tend to share one hill, so others join them.
     choices = jnp.concatenate(
         [
-            np.tile(np.arange(starts.centres)[:, None], (1, len(height))),
+            leaders[None],
+            np.tile(np.arange(starts.centres)[:, None], (1, len(leaders))),
             best_of(len(tried) - _SHELLS.size, *_SHELLS.shape),
             best_of(len(centres), starts.scattered, _BEST_OF),
             jax.lax.top_k(scores.T, starts.best)[1].T,
         ]
     )
-    rows = jnp.concatenate([end[None], terrain.chosen(tried, choices)])
-    return rows, jnp.concatenate([height[None], jnp.take_along_axis(scores, choices, axis=0)])
+    rows, count = terrain.chosen(tried, choices), 1 + starts.swept
+    ends, heights = jax.vmap(partial(sweep, terrain))(rows[:count])
+    unswept = jnp.take_along_axis(scores, choices[count:], axis=0)
+    return jnp.concatenate([ends, rows[count:]]), jnp.concatenate([heights, unswept])
 
 
 def climb(terrain: Terrain, starts: Rows, steps: int, has_gradient: bool) -> tuple[Rows, Heights]:

@@ -46,6 +46,8 @@ class Terrain(NamedTuple):
     is_signed: bool = True
     """False if no coordinate can be negative."""
     effort: Effort = Effort()
+    payers: np.ndarray | None = None
+    """For each coordinate of a simplex, the one whose change it makes up for; otherwise -1."""
 
     def scores(self, rows: Array) -> Array:
         """The values of actions along any leading axes, once projected."""
@@ -89,13 +91,22 @@ def terrain_of_parameters(
 def terrain_of(space: Product, values: Callable[[Vector], PerPlayer], dtype: DTypeLike) -> Terrain:
     """Values over a joint space."""
     low, high = space.from_unit_cube(jnp.asarray(np.outer([0, 1], np.ones(space.size)), dtype))
+    blocks, payers = Blocks(space.sizes), None
+    is_share = np.repeat([isinstance(part, Simplex) for part in space.parts], space.sizes)
+    if is_share.any():
+        low, high = jnp.where(is_share, 0, low), jnp.where(is_share, space.widths(high), high)
+        nexts = [
+            x + np.roll(np.arange(n), 1) for x, n in zip(blocks.starts, space.sizes, strict=True)
+        ]
+        payers = np.where(is_share, np.concatenate(nexts), -1)
     is_signed = not all(
         isinstance(part, Simplex) or (isinstance(part, Box) and (part.low >= 0).all())
         for part in space.parts
     )
-    blocks = Blocks(space.sizes)
 
     def units(x: Vector) -> Vector:
         return units_of(x, space.widths(x), blocks)
 
-    return Terrain(values, space.project, space.tangent, units, blocks, low, high, is_signed)
+    return Terrain(
+        values, space.project, space.tangent, units, blocks, low, high, is_signed, Effort(), payers
+    )

@@ -106,5 +106,9 @@ def test_general_sum_games_leave_no_regret_on_a_grid(name):
 def test_blotto_with_ramps_converges_in_float32(float32, optimised):
     payoff = zero_sum(lambda x, y: jnp.clip(8 * (x - y), -1, 1).sum())
     game = eqg.ContinuousGame(payoff, [eqg.Simplex(3)] * 2)
-    solution = eqg.solve(game, eqg.DoubleOracle(), key=KEY, steps=400, check_every=400)
-    assert (solution.gap.regrets < 1e-3 * solution.gap.stakes).all()
+    solution = eqg.solve(game, key=jr.key(2))
+    assert solution.result == eqg.Result.CONVERGED and solution.solver.startswith("DoubleOracle")
+    grid = np.array([(i, j, 240 - i - j) for i in range(241) for j in range(241 - i)]) / 240
+    for rival, tol in zip(solution.profile[::-1], solution.tol, strict=True):
+        scores = np.clip(8 * (grid[:, None] - np.asarray(rival.positions)[None]), -1, 1)
+        assert (scores.sum(axis=-1) @ np.asarray(rival.probs)).max() < 2 * tol  # The value is 0.

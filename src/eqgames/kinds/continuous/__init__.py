@@ -76,7 +76,7 @@ _CELL_STEPS = 30  # A few usually suffice, and `CellDescent` stops itself when i
 _MOST_FOR_CELLS = 8  # Players, and coordinates of each. Past that, cells cover too little.
 
 _SWEEPS = 91  # A third test Newton's answer, the last among them.
-_ORACLE = 300  # Steps. Most games take a few dozen, and it stops itself.
+_ORACLE = 500  # Steps. Most games take a few dozen, and it stops itself.
 _PURE_SOLVER = "BestReplies(Newton)"
 _LIGHT_SWEEP = 300_000  # Numbers computed for one point on each line. Empirical.
 
@@ -94,11 +94,10 @@ def _suits_cells(game: AbstractActionGame, profile: Profile) -> bool:
     return is_small and all(isinstance(s, Particles) for s in profile) and has_jumps(game)
 
 
-def replying(is_smooth: bool, ends_under_jit: bool = False) -> Stage:
+def replying(is_smooth: bool) -> Stage:
     """The try that sweeps best replies, and finishes with Newton's method where it can."""
     solver = BestReplies(Newton() if is_smooth else None)
-    # The solver stops itself.
-    return Stage(solver, steps=_SWEEPS, check_every=_SWEEPS, ends_under_jit=ends_under_jit)
+    return Stage(solver, steps=_SWEEPS, check_every=_SWEEPS)  # The solver stops itself.
 
 
 def _plan(game: AbstractActionGame) -> list[Stage]:
@@ -109,7 +108,7 @@ def _plan(game: AbstractActionGame) -> list[Stage]:
     is_smooth = _is_smooth(game)
     may_reply = not game.is_random() and suits_replies([space.size for space in game.spaces])
     has_kinks = may_reply and has_jumps(game, or_kinks=True)
-    tries = [replying(is_smooth, ends_under_jit=is_smooth and not has_particles(profile))]
+    tries = [replying(is_smooth)]
     newton, replies = [Newton(atoms=1)] * is_smooth, [BestReplies()] * has_kinks
     if _suits_cells(game, profile):
         cells = Polished(CellDescent(), newton + replies, estimator=ScreeningEstimator())

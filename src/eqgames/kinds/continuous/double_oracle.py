@@ -18,11 +18,11 @@ from jaxtyping import Array, Bool, Float, Int
 from eqgames.core.checks import checked, count
 from eqgames.core.names import tagged
 from eqgames.core.trees import select, stop_gradient
-from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar, Vector
+from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar
 from eqgames.interfaces.distributions import logits_of
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.solver import AbstractSolver, Step
-from eqgames.interfaces.spaces import Product, Simplex, joined, parted, product_of
+from eqgames.interfaces.spaces import joined, parted, product_of
 from eqgames.kinds.continuous.actions import AbstractActionGame, needs_spaces
 from eqgames.kinds.continuous.conditions import atoms_each
 from eqgames.kinds.continuous.estimators import stakes
@@ -40,7 +40,7 @@ from eqgames.numerics.scales import FORBIDDEN, LEAP
 from eqgames.search.climber import Blocks
 from eqgames.search.pipeline import Starts, climb, cycled, explore
 from eqgames.search.stakes import gains_of, rounding_of
-from eqgames.search.terrain import Rows, terrain_of, usable
+from eqgames.search.terrain import Effort, Rows, terrain_of, usable
 
 _MOST_OUTCOMES = 4096  # In the table: 16 atoms for each of three players, and 8 for four.
 _MOST_PLAYERS, _MOST_COORDINATES = 4, 16  # For the default. Past these, the atoms are too few.
@@ -48,10 +48,11 @@ _SHARE, _ROUNDINGS = 5e-6, 4  # A gain within this share of the stakes, and roun
 _LEVEL = 0.1  # The restricted game is solved to this share of the least gap so far.
 _SHARPNESS = 1.1  # The power of the weights in the next prior: above 1, play gathers on few atoms.
 _PROGRESS, _PATIENCE = 0.5, 120  # Stop after 120 steps in which the least gap has not halved.
-_CROWDED, _HASTE = 0.6, 4  # With this share of the room in play, as for a density, a step counts 4.
+_NEAR = 1e-4  # Of the stakes. From here on, it has the patience for 15 steps.
 _ROOM_PER_REPLY, _TWINS = 6, 0.2  # Atoms for each reply of a step; a distance, in `_units`.
 _FADING, _NEWCOMER = 0.5, 0.01  # The factor on a claim to room at each step; a reply's first claim.
-_SCATTER, _CROSSES, _STARTS, _STEPS_TO_CLIMB = 512, 1024, 16, 60
+_SCATTER, _STARTS, _STEPS_TO_CLIMB = 512, 16, 30
+_EFFORT = Effort(stride=2, zoom=3, peaks=2)
 _STEPS_PER_CHECK = 20  # Measuring the gap costs a few steps.
 _TINY = 1e-30  # Keeps a divisor above 0, in float32 too.
 
@@ -97,8 +98,8 @@ class DoubleOracle(AbstractSolver):
     A step adds several replies, by the search that measures regrets, in place of the atoms that
     have lately been played least. The profile is the least exploitable so far, with the nearest
     atoms merged to fit the game's particles. It asks to stop once no reply gains 5e-6 of the
-    stakes beyond rounding, or when the gap has not halved in 120 steps; in 30, if play fills most
-    of the room, as a density does. A payoff that takes a key is sampled once. It has no derivative.
+    stakes beyond rounding, or when the gap has not halved in 120 steps; in 15, once it is small.
+    A payoff that takes a key is sampled once. It has no derivative.
 
     Args:
         solver: What solves the restricted `NormalFormGame`; by default `LogitPath()`.
@@ -182,7 +183,7 @@ class DoubleOracle(AbstractSolver):
         has_progressed = score < _PROGRESS * milestone
         share = jnp.clip(least, _SHARE, 1)
 
-        is_crowded = ((probs > _NEWCOMER / 2).mean(axis=1) > _CROWDED).any()
+        haste = jnp.where(least < _NEAR, _PATIENCE // 15, 1)
         # Hopeless atoms, as from the far end of a generous box, would set the table's scale.
         is_hopeless = losses > LEAP * (scale + gains.max(axis=0))[:, None]
         sources = jnp.where(is_hopeless, probs.argmax(axis=1)[:, None], np.arange(room)[None])
@@ -205,7 +206,7 @@ class DoubleOracle(AbstractSolver):
             scale=best_scale,
             score=least,
             milestone=jnp.where(has_progressed, score, milestone),
-            stalls=jnp.where(has_progressed, 0, state.stalls + jnp.where(is_crowded, _HASTE, 1)),
+            stalls=jnp.where(has_progressed, 0, state.stalls + haste),
             key=state.key,
         )
         return Step(answer, moved, 1, 0)
@@ -287,29 +288,14 @@ def _replies(
     played = joined(game.spaces, [strategy.positions for strategy in profile])
     values = jax.jit(lambda x: utilities(points(game, x)))  # So that it is traced once.
     terrain = terrain_of(space, values, played.dtype)
-    shift_key, cross_key = jr.split(key)
-    centres, scatter = offers(space, played, _SCATTER, shift_key)
-    offered, lines, is_vector = [scatter, pool], terrain, space.sizes.max() > 1
-    if is_vector:  # Peaks lie where ridges cross, so recombine the coordinates of earlier replies.
-        picks = jr.randint(cross_key, (_CROSSES, space.size), 0, len(pool))
-        offered.insert(0, jnp.take_along_axis(pool, picks, axis=0))
-        lines = terrain._replace(project=partial(_balanced, space, pool[0], picks[0, 0]))
-    starts = Starts(len(played), _STARTS, _STARTS)
-    rows, heights = explore(lines, centres, jnp.concatenate(offered), starts)
-    probs = jnp.stack([strategy.probs for strategy in profile], axis=1)
-    own = jnp.where(probs > 0, probs * heights[1 : 1 + len(played)], 0).sum(axis=0)
+    centres, scatter = offers(space, played, _SCATTER, key)
+    starts, is_vector = Starts(len(played), _STARTS, _STARTS), space.sizes.max() > 1
+    if is_vector:  # Peaks lie where ridges cross, and a sweep from an atom follows its ridges.
+        starts, terrain = starts._replace(swept=len(played)), terrain._replace(effort=_EFFORT)
+    rows, heights = explore(terrain, centres, jnp.concatenate([scatter, pool]), starts)
     if is_vector:  # Otherwise one line is the whole space.
         rows, heights = climb(terrain, rows, _STEPS_TO_CLIMB, is_differentiable(game))
-    return rows, heights, own
-
-
-def _balanced(space: Product, feasible: Vector, turn: Array, x: Vector) -> Vector:
-    """`x` in the space. On a simplex one part makes up the total, so the rest keep to ridges."""
-    blocks = Blocks(space.sizes)
-    is_simplex = np.repeat([isinstance(part, Simplex) for part in space.parts], space.sizes)
-    pays = is_simplex & (np.arange(space.size) == blocks.spread(blocks.starts + turn % space.sizes))
-    excess = blocks.spread(blocks.reduce(jnp.sum, x - feasible))
-    return space.project(jnp.where(pays, x - excess, x))
+    return rows, heights, utilities(profile)
 
 
 def _gains(game: AbstractActionGame, profile: Profile, replies: Rows, key: Key) -> PerPlayer:

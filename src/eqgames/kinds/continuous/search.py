@@ -9,6 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from eqgames.compile.facts import numbers_computed
 from eqgames.core.types import Key, PerPlayer, Profile, Vector
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
 from eqgames.interfaces.spaces import (
@@ -37,6 +38,7 @@ _IN_PLAY, _MOST_MATCHES = 32, 256  # Actions that stand for a mixture, and that 
 _STRETCH, _OVERHANG = 1.1, 0.05  # Put some of the scatter on the bounds, where replies often lie.
 _STARTS_IF_PURE, _STARTS_IF_MIXED = Starts(1, 4, 2), Starts(_IN_PLAY, 11, 8)
 _FRUGAL = Effort(stride=8, zoom=2, peaks=2, precision=1e-6)
+_SWEEPING = 400_000  # Numbers computed for one point on each line, from all starts.
 _MOST_TO_SCREEN = 3  # Coordinates. In more, a scatter is too sparse to do without gradients.
 _DRAWS_TO_CLIMB, _DRAWS_ON_A_LATTICE, _DRAWS_TO_CHOOSE = 512, 4096, 32_768
 _UNCLIMBED = 64  # Of the first candidates on offer, and of the best.
@@ -123,6 +125,10 @@ def best_actions(
         _STARTS_IF_PURE if is_pure else _STARTS_IF_MIXED,
         _UNCLIMBED * game.is_sampled(profile),
     )
+    if not (is_pure or spares) and space.sizes.max() > 1:
+        # Against a mixture many peaks nearly tie, often where ridges cross, which stop a climb.
+        work = (1 + space.sizes.max()) * numbers_computed(terrain.values, played[0])
+        starts = starts._replace(swept=int(_SWEEPING // work))
     found, _ = explore(terrain, centres, scatter, starts._replace(best=starts.best + spares))
     rows, heights = climb(terrain, found[: len(found) - spares], steps, is_differentiable(game))
     if game.is_sampled(profile):
