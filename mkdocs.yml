@@ -72,6 +72,7 @@ nav:
       - A price war: examples/price-war.md
       - An auction: examples/auction.md
       - A toll: examples/toll.md
+      - A merger: examples/merger.md
       - A differential game: examples/pollution.md
       - Your method against sixteen: examples/own-method.md
       - A flow against its steps: examples/flow.md

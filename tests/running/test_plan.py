@@ -32,12 +32,8 @@ GAMES = {
 }
 STAGES = {
     "table": ["LogitPath", "LogitPath"],
-    "smooth": [
-        "Newton",
-        "Polished(BestReplies, Newton)",
-        "Polished(ParticleExtragradient, Newton)",
-    ],
-    "jumps": ["Polished(BestReplies, Newton)", "Polished(CellDescent, Newton, BestReplies)"],
+    "smooth": ["BestReplies(Newton)", "Polished(ParticleExtragradient, Newton)"],
+    "jumps": ["BestReplies(Newton)", "Polished(CellDescent, Newton, BestReplies)"],
     "constrained": ["Priced(InteriorPoint)"] * 2,
     "auction": ["Shared(Polished(DualAveraging, TremblingAscent, TremblingAscent))"],
 }

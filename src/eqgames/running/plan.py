@@ -28,8 +28,8 @@ class Plan(tuple[Stage, ...]):
     """The stages that `solve(game)` will try, in order: a tuple of `Stage`s that prints.
 
     All but the last are tries. Each stage starts afresh, and the first whose trials all converge
-    gives the answer. Under the default tolerance, a try by another solver than the last must get
-    within a hundredth of that.
+    gives the answer. Under the default tolerance, a try on the shortcut by another solver than the
+    last must get within a hundredth of that.
 
     Attributes:
         shortcut: The `AbstractShortcut` on whose game the tries run; None if there are none.
