@@ -126,6 +126,69 @@ def bidders(number, symmetric=False):
     solve_fully(plain_first_price(int(number), bool(symmetric))[0])
 
 
+def market(products, firms, types):
+    """Prices in dollars under logit demand, with no upper bound."""
+    import jax.numpy as jnp
+    import numpy as np
+
+    import eqgames as eqg
+
+    products, firms, types, rng = int(products), int(firms), int(types), np.random.default_rng(1)
+    costs = rng.uniform(15e3, 40e3, products)
+    dislike = np.exp(rng.normal(0, 0.2, (types, 1))) / 5e3
+    taste = costs / 5e3 + rng.normal(2 - np.log(products), 0.5, (types, products))
+
+    def profits(prices):
+        appeal = jnp.exp(taste - dislike * prices.ravel())
+        shares = (appeal / (1 + appeal.sum(axis=1, keepdims=True))).mean(axis=0)
+        return (1e6 * (prices.ravel() - costs) * shares).reshape(firms, -1).sum(axis=1)
+
+    spaces = [eqg.Box(np.zeros(products // firms), np.inf)] * firms
+    solve_fully(eqg.ContinuousGame(lambda prices: profits(jnp.stack(prices)), spaces))
+
+
+def all_pay():
+    import eqgames as eqg
+
+    def payoff(bids):
+        wins = (bids[0] > bids[1]) + 0.5 * (bids[0] == bids[1])
+        return wins - bids[0], 0.6 * (1 - wins) - bids[1]
+
+    solve_fully(eqg.ContinuousGame(payoff, [eqg.Box(0, 1)] * 2))
+
+
+def leader():
+    import jax
+
+    import eqgames as eqg
+
+    def payoff(actions):
+        left = 90 - actions[0]
+        rest = eqg.ContinuousGame(lambda q: [x * (left - sum(q)) for x in q], [eqg.Box(0, 90)] * 2)
+        followers = eqg.solve(rest, key=jax.random.key(0)).profile
+        return (actions[0] * (left - sum(firm.mean() for firm in followers)),)
+
+    solve_fully(eqg.ContinuousGame(payoff, [eqg.Box(0, 90)]))
+
+
+def applied(module, family, seed):
+    """The seconds of the process, less those that its test's own imports take."""
+    import importlib
+    import time
+
+    start = time.perf_counter()
+    import jax
+
+    import eqgames as eqg
+
+    jax.config.update("jax_enable_x64", int(seed) % 5 == 0)
+    imported = time.perf_counter()
+    draw = importlib.import_module(module).draw
+    start += time.perf_counter() - imported
+    jax.block_until_ready(eqg.solve(draw(family, int(seed)).game, key=jax.random.key(int(seed))))
+    return time.perf_counter() - start
+
+
 def importing(*modules):
     for module in modules:
         __import__(module)
