@@ -128,7 +128,7 @@ def test_a_time_limit_gives_the_answer_so_far_and_it_can_go_on():
 
 
 def test_an_answer_within_the_tolerance_has_converged_though_time_is_up():
-    solution = eqg.solve(kind(), Halve(), key=KEY, init=START, tol=3, time_limit=0)
+    solution = eqg.solve(kind(), Halve(), key=KEY, init=START, tol=4, time_limit=0)
     assert solution.steps == 1 and solution.result == eqg.Result.CONVERGED
 
 

@@ -112,7 +112,7 @@ class _Chunks:
         gap = self._run.gap
         if self._placement.spans_processes or not np.any(gap.informative):
             return np.zeros(0)
-        return np.asarray(gap.regrets).sum(axis=-1)
+        return np.asarray(gap.regrets).sum(axis=-1, keepdims=True)
 
     def solution(self) -> Solution:
         """The solution at this point."""

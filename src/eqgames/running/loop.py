@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from eqgames.core.result import Result
 from eqgames.core.trees import in_any_batch, repeat, swap_leading_axes
 from eqgames.core.types import Key, Profile, Tree, Whole
 from eqgames.interfaces.game import AbstractGame, Metric

@@ -7,7 +7,7 @@ from pathlib import Path
 import equinox as eqx
 
 from eqgames.core import display
-from eqgames.core.checks import checked
+from eqgames.core.checks import checked, is_traced
 from eqgames.core.display import Block, Row, counted
 from eqgames.core.types import Tree
 from eqgames.interfaces.game import AbstractGame
@@ -67,7 +67,8 @@ class Plan(tuple[Stage, ...]):
 
 def is_repeated(plan: Plan, stage: Stage) -> bool:
     """Whether a stage runs the solver of the plan's last."""
-    return bool(eqx.tree_equal(stage.solver, plan[-1].solver))
+    is_same = eqx.tree_equal(stage.solver, plan[-1].solver)
+    return is_traced(is_same) or bool(is_same)  # Under `jit`, only their numbers are unknown.
 
 
 def is_final(plan: Plan, stage: Stage) -> bool:

@@ -81,7 +81,9 @@ class Stages(NamedTuple):
             if run is None:
                 continue
             if best is not None and is_traced(is_done):
-                best, is_later = unless(is_done, best, cast(Callable[[], Solution], run))
+                best, is_later = unless(
+                    cast(Array, is_done), best, cast(Callable[[], Solution], run)
+                )
                 is_done |= is_later & self._is_enough(stage, best)
                 continue
             with _keeping(best):
@@ -93,7 +95,7 @@ class Stages(NamedTuple):
         return cast(Solution, best)
 
     def _is_enough(self, stage: Stage, solution: Solution) -> Array | np.bool_:
-        if is_final(self.plan, stage):
+        if stage is self.plan[-1] or is_final(self.plan, stage):
             return np.True_
         has_leeway = self.request.tol is not None or stage.is_direct
         return _is_good(solution, has_leeway or is_repeated(self.plan, stage))
@@ -156,7 +158,7 @@ def _better(later: Solution, earlier: Solution | None, watch: Watch) -> Solution
     """The one with more converged trials. Of equals the later, which can be resumed, if in time."""
     if is_traced(later):
         return later
-    watch.saw(np.asarray(later.gap.regrets).sum(axis=-1))
+    watch.saw(np.asarray(later.gap.regrets).sum(axis=-1, keepdims=True))
     if earlier is None:
         return later
     (new, new_gap), (old, old_gap) = map(_merit, (later, earlier))
@@ -167,7 +169,7 @@ def _better(later: Solution, earlier: Solution | None, watch: Watch) -> Solution
 
 def _merit(solution: Solution) -> tuple[int, float]:
     gaps = np.nan_to_num(np.asarray(solution.gap.regrets).sum(axis=-1), nan=np.inf)
-    return -np.count_nonzero(np.asarray(solution.result) != Result.CONVERGED), gaps.min()
+    return -int((np.asarray(solution.result) != Result.CONVERGED).sum()), float(gaps.min())
 
 
 @contextlib.contextmanager
@@ -254,7 +256,7 @@ def _at_once(
 
 
 def _is_good(solution: Solution, has_leeway: bool) -> Array | np.bool_:
-    parts = solution.result, solution.gap, solution.tol
+    parts: Tree = solution.result, solution.gap, cast(Array, solution.tol)
     result, gap, tol = parts if is_traced(parts) else jax.device_get(parts)  # It compiles nothing.
     tol = tol if tol.ndim == gap.regrets.ndim else tol[..., None]
     is_near = (gap.regrets <= _SHARE_OF_TOLERANCE * tol + _ROUNDINGS * gap.rounding).all()

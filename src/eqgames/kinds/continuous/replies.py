@@ -171,7 +171,7 @@ def _swept(game: AbstractGame, pure: Profile, key: Key) -> tuple[Profile, PerPla
     layout, start, whole = Layout(pure), flatten(pure), _terrain(game, pure)
     owners, is_vector = (
         np.repeat(np.arange(len(layout.sizes)), layout.sizes),
-        layout.sizes.max() > 1,
+        bool(layout.sizes.max() > 1),
     )
     sides = np.array([-1.0, 1] if _may_jump(game, pure) else [0.0])
     margins = (1 + _MARGIN * jnp.finfo(start.dtype).eps * sides).astype(start.dtype)
@@ -186,7 +186,7 @@ def _swept(game: AbstractGame, pure: Profile, key: Key) -> tuple[Profile, PerPla
 
     lines = len(layout.sizes) * (layout.sizes.max() + is_vector)
     call = earned, jnp.int32(0), start, start
-    is_costly = lines * numbers_computed(*call) > _COSTLY or calls_host(*call)
+    is_costly = int(lines) * numbers_computed(*call) > _COSTLY or calls_host(*call)
 
     def turn(x: Vector, player: Array) -> tuple[Vector, tuple[Array, Array]]:
         payoff = partial(earned, player, x)
