@@ -138,6 +138,13 @@ def test_no_stage_begins_after_the_time_limit():
     assert solution.solver == "Halve" and solution.result == eqg.Result.OUT_OF_TIME
 
 
+def test_a_try_that_ran_out_of_time_is_not_checkpointed_as_finished(tmp_path):
+    game = kind(plan=[eqg.Stage(Halve(), steps=5), eqg.Stage(Halve(), steps=100)])
+    options = {"key": KEY, "init": START, "checkpoint": tmp_path / "run"}
+    assert eqg.solve(game, time_limit=0, **options).result == eqg.Result.OUT_OF_TIME
+    assert eqg.solve(game, **options).result == eqg.Result.CONVERGED
+
+
 def test_ctrl_c_in_a_later_stage_keeps_the_best_of_the_earlier():
     game = kind(plan=[eqg.Stage(Halve(), steps=2), eqg.Stage(Interrupted())])
     with pytest.raises(eqg.SolveInterrupted) as caught:

@@ -39,7 +39,7 @@ from eqgames.running.loop import Job, Run, begin
 from eqgames.running.placement import Placement, place
 from eqgames.running.plan import Plan, planned, possible_plans
 from eqgames.running.stepping import call_for, start_trials
-from eqgames.running.tries import Stages, is_from_a_try, is_time_to_try
+from eqgames.running.tries import Stages, is_from_a_try, is_time_to_try, keeping
 from eqgames.running.watch import Watch
 from eqgames.storage.checkpoint import Checkpoint
 from eqgames.storage.fingerprint import DEFAULT, fingerprint
@@ -161,7 +161,9 @@ def solve(
             if is_traced(solution):
                 return solution
             if is_default:
-                solution = with_proof(solution, game, call.go_on if steps is None else None)
+                may_go_on = steps is None and not watch.is_over()
+                with keeping(solution):
+                    solution = with_proof(solution, game, call.go_on if may_go_on else None)
         except SolveInterrupted as interruption:
             remembering(interruption.solution, now)
             raise
@@ -279,10 +281,13 @@ class _Call(NamedTuple):
         stages = Stages(self.game, plan, request, init, self.settled, self.watch)
         if self.is_nested and is_tracing():  # Its batches then share one compiled program.
             return one_by_one(partial(stages.run, last, only_first=True))
-        solution = stages.run(last, only_first=False)
-        if prepared and file and is_from_a_try(solution):
+        if not (prepared and file):
+            return stages.run(last, only_first=False)
+        kept: list[Solution] = []  # Once the last stage has run, the file holds its work.
+        solution = stages.run(lambda: kept.append(last()) or kept[0], only_first=False)
+        if not kept and (np.asarray(solution.result) != Result.OUT_OF_TIME).all():
             file.write(solution, prepared.job.schedule.steps)
-        return solution
+        return kept[0] if kept else solution
 
     def by_last_stage(
         self, plan: Plan, request: Request, init: object, prepared: _Prepared | None = None

@@ -76,7 +76,7 @@ class Stages(NamedTuple):
             if best is not None and self.watch.is_over():
                 return out_of_time(best, has_all_stopped=True)
             self.watch.begin(number, len(self.plan), describe(stage.solver))
-            with _keeping(best):
+            with keeping(best):
                 run = last if number == len(self.plan) else self._attempt(stage)
             if run is None:
                 continue
@@ -86,7 +86,7 @@ class Stages(NamedTuple):
                 )
                 is_done |= is_later & self._is_enough(stage, best)
                 continue
-            with _keeping(best):
+            with keeping(best):
                 found = run()
             if found is not None:
                 is_done, best = self._is_enough(stage, found), _better(found, best, self.watch)
@@ -173,8 +173,8 @@ def _merit(solution: Solution) -> tuple[int, float]:
 
 
 @contextlib.contextmanager
-def _keeping(best: Solution | None) -> Iterator[None]:
-    """Let Ctrl-C give the best so far, in a later stage's compiling too."""
+def keeping(best: Solution | None) -> Iterator[None]:
+    """Let Ctrl-C give the best so far, whatever it falls on."""
     try:
         yield
     except KeyboardInterrupt as interruption:
