@@ -51,7 +51,8 @@ def test_a_loaded_solution_goes_on_to_a_right_answer(name):
         eqg.load_solution(FOLDER / f"{name}.npz", RUNS[name]()[0]),
         ANSWERS[name],
     )
-    game, _, solution = resumed(name, init=loaded)
+    # Smoothing's gradients are noisy, and the default tolerance lies below their noise.
+    game, _, solution = resumed(name, init=loaded, tol=5e-5 if name == "smoothed" else None)
     assert loaded.stats == {} and solution.history.steps[0] == STORED_STEPS
     assert solution.result == eqg.Result.CONVERGED and error(game, solution.profile) < bound
 
