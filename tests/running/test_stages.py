@@ -44,6 +44,25 @@ def test_cars_in_dollars_have_the_logit_markups(float32):
     np.testing.assert_allclose(prices, costs + np.repeat(5_000 / (1 - own), cars), rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_the_sweeps_of_a_costly_market_bring_back_what_is_priced_out(float32):
+    costs = np.random.default_rng(1).uniform(15e3, 40e3, (20, 10))
+
+    def shares(prices, xp):
+        appeal = xp.exp((costs - prices) / 5e3 - 3)
+        return appeal / (1 + appeal.sum())
+
+    def profits(prices):
+        return (1e6 * (prices - costs) * shares(prices, jnp)).sum(axis=1)
+
+    game = eqg.ContinuousGame(profits, [eqg.Box(np.zeros(10), np.inf)] * 20, stacked=True)
+    solution = eqg.solve(game, key=KEY)
+    prices = np.array([firm.mean() for firm in solution.profile], float)
+    markups = 5e3 / (1 - shares(prices, np).sum(axis=1, keepdims=True))
+    assert solution.solver == PURE and solution.result == eqg.Result.CONVERGED
+    np.testing.assert_allclose(prices, costs + markups, rtol=1e-4)
+
+
 def test_a_simulator_is_called_sparingly_and_counts_its_calls():
     def sales(stock, mean):
         z = (stock - mean) / 20

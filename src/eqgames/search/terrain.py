@@ -31,6 +31,10 @@ class Effort(NamedTuple):
     """The share of a bracket at which it stops, if that comes before rounding."""
 
 
+COARSE = Effort(stride=2, zoom=3, peaks=2)
+"""For a costly payoff. With fewer rungs, a ladder steps over all prices at which a good sells."""
+
+
 class Terrain(NamedTuple):
     """What is searched. A vector holds one action for each player, and is scored for each."""
 

@@ -40,7 +40,7 @@ from eqgames.numerics.scales import FORBIDDEN, LEAP
 from eqgames.search.climber import Blocks
 from eqgames.search.pipeline import Starts, climb, cycled, explore
 from eqgames.search.stakes import gains_of, rounding_of
-from eqgames.search.terrain import Effort, Rows, terrain_of, usable
+from eqgames.search.terrain import COARSE, Rows, terrain_of, usable
 
 _MOST_OUTCOMES = 4096  # In the table: 16 atoms for each of three players, and 8 for four.
 _MOST_PLAYERS, _MOST_COORDINATES = 4, 16  # For the default. Past these, the atoms are too few.
@@ -52,7 +52,6 @@ _NEAR = 1e-4  # Of the stakes. From here on, it has the patience for 15 steps.
 _ROOM_PER_REPLY, _TWINS = 6, 0.2  # Atoms for each reply of a step; a distance, in `_units`.
 _FADING, _NEWCOMER = 0.5, 0.01  # The factor on a claim to room at each step; a reply's first claim.
 _SCATTER, _STARTS, _STEPS_TO_CLIMB = 512, 16, 30
-_EFFORT = Effort(stride=2, zoom=3, peaks=2)
 _STEPS_PER_CHECK = 20  # Measuring the gap costs a few steps.
 _TINY = 1e-30  # Keeps a divisor above 0, in float32 too.
 
@@ -291,7 +290,7 @@ def _replies(
     centres, scatter = offers(space, played, _SCATTER, key)
     starts, is_vector = Starts(len(played), _STARTS, _STARTS), space.sizes.max() > 1
     if is_vector:  # Peaks lie where ridges cross, and a sweep from an atom follows its ridges.
-        starts, terrain = starts._replace(swept=len(played)), terrain._replace(effort=_EFFORT)
+        starts, terrain = starts._replace(swept=len(played)), terrain._replace(effort=COARSE)
     rows, heights = explore(terrain, centres, jnp.concatenate([scatter, pool]), starts)
     if is_vector:  # Otherwise one line is the whole space.
         rows, heights = climb(terrain, rows, _STEPS_TO_CLIMB, is_differentiable(game))

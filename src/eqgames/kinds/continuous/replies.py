@@ -29,7 +29,14 @@ from eqgames.search.climber import Layout, flatten
 from eqgames.search.lines import beats, sweep
 from eqgames.search.pipeline import Starts, climb, explore
 from eqgames.search.stakes import gains_of, rounding_of
-from eqgames.search.terrain import Effort, Terrain, terrain_of, terrain_of_parameters, usable
+from eqgames.search.terrain import (
+    COARSE,
+    Effort,
+    Terrain,
+    terrain_of,
+    terrain_of_parameters,
+    usable,
+)
 from eqgames.solvers.polished import polish
 
 _DRAWS = 256  # First profiles that stand for a space, in a game that has none.
@@ -186,7 +193,8 @@ def _swept(game: AbstractGame, pure: Profile, key: Key) -> tuple[Profile, PerPla
 
     lines = len(layout.sizes) * (layout.sizes.max() + is_vector)
     call = earned, jnp.int32(0), start, start
-    is_costly = int(lines) * numbers_computed(*call) > _COSTLY or calls_host(*call)
+    is_costly = int(lines) * numbers_computed(*call) > _COSTLY
+    effort = _FRUGAL if calls_host(*call) else COARSE if is_costly else Effort()
 
     def turn(x: Vector, player: Array) -> tuple[Vector, tuple[Array, Array]]:
         payoff = partial(earned, player, x)
@@ -200,7 +208,6 @@ def _swept(game: AbstractGame, pure: Profile, key: Key) -> tuple[Profile, PerPla
             both = jax.vmap(feasible)(own[None] * margins[:, None])
             return jnp.full(len(layout.sizes), jax.vmap(payoff)(both).min())
 
-        effort = _FRUGAL if is_costly else Effort()
         terrain = whole._replace(values=values, project=feasible, effort=effort)
         best, height = _reply(terrain, x, is_vector, has_derivative(jax.grad(payoff), x))
         return best, (usable(values(x))[0], height)
