@@ -29,8 +29,6 @@ def main():
         print(job, f"{taken:.1f}", flush=True)
         return taken
 
-    peer = [run("nashopt 10", python=given.nashopt)[0] for _ in range(5)]
-    unit = np.median(peer)
     times = {title: seconds(job) for title, job in JOBS.items()}
     applied = [
         seconds(f"applied {path} {name} {seed}")
@@ -38,6 +36,8 @@ def main():
         for path, _ in GROUPS.values()
         for name in importlib.import_module(path).FAMILIES
     ]
+    # The fastest, so that a slow spell of the machine cannot flatter us.
+    unit = min(run("nashopt 10", python=given.nashopt)[0] for _ in range(5))
     title = f"{len(applied)} of the [applied models](verdicts.md#the-default-tolerance)"
     times |= {f"{title}: median": np.median(applied), "The slowest of those": max(applied)}
     write_table(
@@ -46,7 +46,7 @@ def main():
         [[title, f"{taken:.1f}", f"{taken / unit:.1f}"] for title, taken in times.items()],
         command="python -m benchmarks.timing.answers PYTHON",
         method="Whole processes with no cache on disk, once each. A unit is NashOpt 1.3.9 on "
-        f"ten-firm Cournot, {unit:.1f} s. Of the applied models, "
+        f"ten-firm Cournot, {unit:.1f} s at the fastest of five. Of the applied models, "
         f"{np.sum(np.array(applied) <= 2 * unit)} take at most two units.",
     )
 
