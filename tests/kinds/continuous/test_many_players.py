@@ -32,7 +32,7 @@ def actions_of(profile):
 def test_cournot_meets_its_closed_form(firms, stacked):
     game, exact = cournot(firms, stacked=stacked)
     solution = eqg.solve(game, key=KEY)
-    assert solution.result == eqg.Result.CONVERGED and solution.solver == "Newton"
+    assert solution.result == eqg.Result.CONVERGED and solution.solver == "BestReplies(Newton)"
     np.testing.assert_allclose(actions_of(solution.profile), exact, atol=1e-10)
 
 
@@ -83,7 +83,10 @@ def test_a_try_is_stored_resumed_and_handed_on(tmp_path):
     game, exact = cournot(2)
     options = {"key": KEY, "trials": 2, "checkpoint": tmp_path / "run", "metrics": ["profile"]}
     first = eqg.solve(game, **options)
-    assert first.solver == "Newton" and first.history["profile"][0].positions.shape[0] == 2
+    assert (
+        first.solver == "BestReplies(Newton)"
+        and first.history["profile"][0].positions.shape[0] == 2
+    )
     again = eqg.solve(game, steps=50_000, **options)
     assert jax.tree.all(jax.tree.map(np.array_equal, again.profile, first.profile))
     stored = eqg.load_solution(tmp_path / "run", game)
@@ -101,7 +104,7 @@ def test_where_players_must_mix_the_default_solver_takes_over():
 
     game = eqg.ContinuousGame(hide_and_seek, [eqg.Box(0, 1)] * 2)
     solution = eqg.solve(game, key=KEY)
-    assert solution.result == eqg.Result.CONVERGED and solution.solver.startswith("Polished")
+    assert solution.result == eqg.Result.CONVERGED and solution.solver.startswith("DoubleOracle")
     np.testing.assert_allclose(solution.profile[0].cdf(0.5), 0.5, atol=0.02)
 
 
