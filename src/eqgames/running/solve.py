@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -47,6 +47,9 @@ from eqgames.storage.migrations import completed
 from eqgames.storage.recipes import describe
 
 _IS_IN_DEFAULT = contextvars.ContextVar("is_in_default", default=False)
+
+# Returned instead of called, which keeps the traceback from `solve` to a user's step short.
+_Runner: TypeAlias = Callable[[], Solution]
 
 
 class _Prepared(NamedTuple):
@@ -157,9 +160,10 @@ def solve(
         options = estimator, progress, derivatives, watch, is_nested
         call = _Call(game, now, solver, request, steps, trials, *options)
         try:
-            solution, prepared = first, _ = call.run(init, path)
-            if is_traced(solution):
-                return solution
+            run, prepared = call.route(init, path)
+            if is_traced(first := run()):
+                return first
+            solution = call.settled(first)
             if is_default:
                 may_go_on = steps is None and not watch.is_over()
                 with keeping(solution):
@@ -235,12 +239,12 @@ class _Call(NamedTuple):
 
     def go_on(self, profile: Profile) -> Solution:
         """The answer from another start."""
-        return self.run(profile, None)[0]
+        return self.settled(self.route(profile, None)[0]())
 
-    def run(
+    def route(
         self, init: Solution | Profile | list | None, path: Path | None
-    ) -> tuple[Solution, _Prepared | None]:
-        """The answer before any proof; and the last stage, if a checkpoint had it prepared."""
+    ) -> tuple[_Runner, _Prepared | None]:
+        """What runs this call; and the last stage, if a checkpoint had it prepared."""
         profiles, batch = arguments.starting_profiles(init, self.trials, template_of(self.game))
         numbers = jnp.asarray(np.arange(math.prod(batch), dtype=np.int32).reshape(batch))
         request = self.request._replace(numbers=numbers, profiles=profiles)
@@ -254,45 +258,63 @@ class _Call(NamedTuple):
         plan, prepared = _the_one_that_wrote(init, plans, None if path is None else prepare)
         if not is_transformed:
             return self.by_stages(plan, request, init, prepared), prepared
-        call = self._replace(written=None)
+        return partial(self._replace(written=None).transformed, plan, request, init, hides), None
+
+    def transformed(self, plan: Plan, request: Request, init: object, hides: bool) -> Solution:
+        """The answer under `jit`, `vmap` or `grad`. The game's closure `hides` tracers, or not."""
         is_implicit = self.derivatives == "implicit" or (self.derivatives or self.solver) is None
-        if not (hides or is_traced((self.game, profiles))):
-            return call.by_stages(plan, request, init), None
-        by_steps = partial(call.by_last_stage, plan, request, init)
+        if not (hides or is_traced((self.game, request.profiles))):
+            return self.by_stages(plan, request, init)()
+
+        def by_steps() -> Solution:
+            return self.by_last_stage(plan, request, init)()
+
         if not is_implicit:
-            return by_steps(), None
+            return by_steps()
         if obstacle := default_for(self.game, "obstacle"):
-            return despite(obstacle, by_steps, is_asked=self.derivatives is not None), None
+            return despite(obstacle, by_steps, is_asked=self.derivatives is not None)
         # Outside `jit`, this often leaves plain numbers, and only the stages that they need.
         game, still, start = stop_gradient((self.game, request, init))
-        run = partial(call._replace(game=game).by_stages, plan, still, start)
+
+        def run() -> Solution:
+            return self._replace(game=game).by_stages(plan, still, start)()
+
         solution = frozen(run) if hides or is_tracing() else run()
-        return with_implicit_derivatives(prepare(plan).job, solution), None
+        return with_implicit_derivatives(self.prepare(request, None, plan).job, solution)
 
     def by_stages(
         self, plan: Plan, request: Request, init: object, prepared: _Prepared | None = None
-    ) -> Solution:
-        """The answer of the tries, where they may run, or else of the last stage."""
-        last = partial(self.by_last_stage, plan, request, init, prepared)
+    ) -> _Runner:
+        """What runs the tries, where they may run, and then the last stage."""
         file = prepared and prepared.file
         if not is_time_to_try(self.steps, init, file and file.solution()):
             self.watch.begin(len(plan), len(plan), describe(plan[-1].solver))
-            return last()
+            return self.by_last_stage(plan, request, init, prepared)
         stages = Stages(self.game, plan, request, init, self.settled, self.watch)
-        if self.is_nested and is_tracing():  # Its batches then share one compiled program.
-            return one_by_one(partial(stages.run, last, only_first=True))
-        if not (prepared and file):
-            return stages.run(last, only_first=False)
-        kept: list[Solution] = []  # Once the last stage has run, the file holds its work.
-        solution = stages.run(lambda: kept.append(last()) or kept[0], only_first=False)
-        if not kept and (np.asarray(solution.result) != Result.OUT_OF_TIME).all():
-            file.write(solution, prepared.job.schedule.steps)
-        return kept[0] if kept else solution
+        kept: list[Solution] = []
+
+        def last() -> Solution:
+            kept.append(self.by_last_stage(plan, request, init, prepared)())
+            return self.settled(kept[-1])
+
+        def run() -> Solution:
+            if self.is_nested and is_tracing():  # Its batches then share one compiled program.
+                return one_by_one(partial(stages.run, last, only_first=True))
+            solution = stages.run(last, only_first=False)
+            if not (prepared and file):
+                return solution
+            if kept:  # The file holds the last stage's work.
+                return kept[-1]
+            if (np.asarray(solution.result) != Result.OUT_OF_TIME).all():
+                file.write(solution, prepared.job.schedule.steps)
+            return solution
+
+        return run
 
     def by_last_stage(
         self, plan: Plan, request: Request, init: object, prepared: _Prepared | None = None
-    ) -> Solution:
-        """The answer of the last stage; in chunks, where the host may have to step in."""
+    ) -> _Runner:
+        """What runs the last stage; in chunks, where the host may have to step in."""
         job, file = prepared or self.prepare(request, None, plan)
         start = self.game, job.solver, request.key, request.numbers, request.profiles
         run, placement = _begun(job, start, init, request.layout)
@@ -303,11 +325,8 @@ class _Call(NamedTuple):
             # As an array, the end gives the very program that chunks run, and so the same rounding.
             # As a number, it gives a loop that is cheaper to differentiate.
             until = job.schedule.steps if is_traced((job, run)) else jnp.int32(job.schedule.steps)
-            return self.settled(placement.complete(job, run, until))
-        first = run_in_chunks(job, run, placement, self.watch, file, self.progress)
-        if (solution := self.settled(first)) is not first and file and not self.watch.is_over():
-            file.write(solution, job.schedule.steps)
-        return solution
+            return partial(placement.complete, job, run, until)
+        return partial(run_in_chunks, job, run, placement, self.watch, file, self.progress)
 
 
 def _begun(job: Job, start: tuple, init: object, layout: Devices) -> tuple[Run, Placement]:
