@@ -104,8 +104,8 @@ def test_where_players_must_mix_the_default_solver_takes_over():
 
     game = eqg.ContinuousGame(hide_and_seek, [eqg.Box(0, 1)] * 2)
     solution = eqg.solve(game, key=KEY)
-    assert solution.result == eqg.Result.CONVERGED and solution.solver.startswith("DoubleOracle")
-    np.testing.assert_allclose(solution.profile[0].cdf(0.5), 0.5, atol=0.02)
+    assert solution.result == eqg.Result.CONVERGED and "DoubleOracle" in solution.solver
+    np.testing.assert_allclose(solution.profile[0].cdf(0.5), 0.5, atol=1e-8)
 
 
 def test_a_rivals_infinite_slope_leaves_a_players_gradient_alone():

@@ -52,7 +52,7 @@ def means(solution):
 def test_cournot_with_a_firm_priced_out():
     game = eqg.cournot([1, 2, 8], intercept=10, slope=2)
     tried, polished = (eqg.solve(game, key=KEY, steps=steps) for steps in (None, 100))
-    assert tried.solver == "Newton" and polished.steps == 1
+    assert tried.solver == "BestReplies(Newton)" and polished.steps == 1
     for solution in (tried, polished):
         assert solution.result == eqg.Result.CONVERGED
         np.testing.assert_allclose(means(solution), [10 / 6, 7 / 6, 0], rtol=0, atol=1e-12)

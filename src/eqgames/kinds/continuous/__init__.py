@@ -114,7 +114,9 @@ def _plan(game: AbstractActionGame) -> list[Stage]:
         cells = Polished(CellDescent(), newton + replies, estimator=ScreeningEstimator())
         return [*tries, Stage(cells, steps=_CELL_STEPS)]
     if suits_oracle(game, profile):
-        tries.append(Stage(DoubleOracle(), steps=_ORACLE, check_every=_ORACLE, is_direct=True))
+        oracle = DoubleOracle()
+        oracle = Polished(oracle, [Newton()]) if is_smooth and not has_kinks else oracle
+        tries.append(Stage(oracle, steps=_ORACLE, check_every=_ORACLE, is_direct=True))
     newton += [Newton()] * (is_smooth and has_particles(profile))
     solver, polishers = ParticleExtragradient(), newton + replies
     solver = Polished(solver, polishers) if polishers else solver
