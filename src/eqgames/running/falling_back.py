@@ -43,7 +43,7 @@ def unless(
     shapes = eqx.filter_eval_shape(converted)
     if _types(_core(shapes)) != _types(_core(earlier)):  # One array cannot hold both answers.
         return converted(), jnp.array(True)
-    blank = jax.tree.map(lambda x: jnp.zeros_like(x) if is_shaped(x) else x, _plain(shapes))
+    blank = _plain(jax.tree.map(lambda x: jnp.zeros_like(x) if is_shaped(x) else x, shapes))
     found = one_by_one(lambda: branch(is_done, lambda: blank, lambda: _plain(converted())))
     is_later = ~is_done & (converged(found) >= converged(earlier))
     records = max(solution.history.steps.shape[-1] for solution in (found, earlier))

@@ -43,7 +43,7 @@ def test_any_other_game_is_solved_by_ensembles():
         return jnp.stack([x * y - (x - 1) ** 2, -3 * x * y - (y + 2) ** 2])
 
     game = eqg.Game(utilities, lambda key: tuple(jr.normal(key, (2,))))
-    assert eqg.solve(game, key=KEY).solver == "Newton"
+    assert eqg.solve(game, key=KEY).solver == "BestReplies(Newton)"
     solution = eqg.solve(game, key=KEY, steps=20_000)
     assert solution.solver == "Polished(Discrete(ExploitabilityDescent(EnsembleResponder)), Newton)"
     assert solution.result == eqg.Result.CONVERGED
