@@ -45,7 +45,7 @@ def test_default_solver_solves_glicksberg_gross(float32):
     game = eqg.glicksberg_gross(strategy="particles")
     solution = eqg.solve(game, key=KEY)
     assert solution.result == eqg.Result.CONVERGED
-    assert solution.solver == "Polished(ParticleExtragradient, Newton, Newton)"
+    assert solution.solver == "Polished(DoubleOracle(LogitPath), Newton)"
     (xs, ps), (ys, qs) = jax.device_get([s.support() for s in solution.profile])
     xs, ys = xs.astype(float), ys.astype(float)
     ps, qs = (probs / probs.sum(dtype=float) for probs in (ps, qs))
