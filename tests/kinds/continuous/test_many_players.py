@@ -32,7 +32,8 @@ def actions_of(profile):
 def test_cournot_meets_its_closed_form(firms, stacked):
     game, exact = cournot(firms, stacked=stacked)
     solution = eqg.solve(game, key=KEY)
-    assert solution.result == eqg.Result.CONVERGED and solution.solver == "BestReplies(Newton)"
+    assert solution.result == eqg.Result.CONVERGED
+    assert solution.solver == ("Newton" if firms > 64 else "BestReplies(Newton)")
     np.testing.assert_allclose(actions_of(solution.profile), exact, atol=1e-10)
 
 

@@ -77,7 +77,8 @@ _MOST_FOR_CELLS = 8  # Players, and coordinates of each. Past that, cells cover 
 
 _SWEEPS = 91  # A third test Newton's answer, the last among them.
 _ORACLE = 500  # Steps. Most games take a few dozen, and it stops itself.
-_PURE_SOLVER = "BestReplies(Newton)"
+_MOST_IN_TURN = 64  # Players. Past that one sweep costs more than Newton's method and its check.
+_PURE_SOLVERS = "Newton", "BestReplies(Newton)"
 _LIGHT_SWEEP = 300_000  # Numbers computed for one point on each line. Empirical.
 
 # Tolerances, as shares of the stakes: about what each class of strategy can reach.
@@ -108,7 +109,8 @@ def _plan(game: AbstractActionGame) -> list[Stage]:
     is_smooth = _is_smooth(game)
     may_reply = not game.is_random() and suits_replies([space.size for space in game.spaces])
     has_kinks = may_reply and has_jumps(game, or_kinks=True)
-    tries = [replying(is_smooth)]
+    is_crowded = is_smooth and len(profile) > _MOST_IN_TURN and not has_jumps(game)
+    tries = [Stage(Newton())] * is_crowded + [replying(is_smooth)]
     newton, replies = [Newton(atoms=1)] * is_smooth, [BestReplies()] * has_kinks
     if _suits_cells(game, profile):
         cells = Polished(CellDescent(), newton + replies, estimator=ScreeningEstimator())
@@ -150,7 +152,7 @@ def quick_proof(game: AbstractGame, profile: Profile, tol: np.ndarray) -> Certif
 def _conditions(game: AbstractActionGame, solution: Solution) -> Conditions:
     if not has_particles(profile := solution.profile):
         return point_conditions(game, profile)
-    if solution.solver != _PURE_SOLVER or _joint_action(game) is None:
+    if solution.solver not in _PURE_SOLVERS or _joint_action(game) is None:
         return atom_conditions(game, profile)
     joint = JointGame(game)  # The answer is known to be pure, and those conditions are far smaller.
     pure = point_conditions(joint, joint.gathered(profile))
