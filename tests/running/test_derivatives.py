@@ -74,7 +74,8 @@ def test_cournot_inside_on_a_bound_and_where_a_firm_leaves(strategy):
 
 
 @pytest.mark.slow
-def test_a_mixture_of_two_atoms():
+@pytest.mark.parametrize("by_newton", [False, True])
+def test_a_mixture_of_two_atoms(by_newton):
     """The seeker stands at (1 + tilt) / 2, and the hider's mean must be there too."""
 
     def means(tilt):
@@ -82,7 +83,11 @@ def test_a_mixture_of_two_atoms():
             gain = (actions[0] - actions[1]) ** 2 + tilt * actions[0]
             return gain, -gain
 
-        profile = eqg.solve(eqg.ContinuousGame(payoff, [UNIT] * 2), key=KEY).profile
+        game = eqg.ContinuousGame(payoff, [UNIT] * 2)
+        profile = eqg.solve(game, key=KEY).profile
+        if by_newton:
+            options = {"init": profile, "tol": 1e-8, "derivatives": "implicit"}
+            profile = eqg.solve(game, eqg.Newton(), key=KEY, **options).profile
         return jnp.stack([strategy.mean() for strategy in profile])
 
     close(jax.jacrev(means)(0.2), [0.5, 0.5], 1e-8)

@@ -77,8 +77,8 @@ _MOST_FOR_CELLS = 8  # Players, and coordinates of each. Past that, cells cover 
 
 _SWEEPS = 91  # A third test Newton's answer, the last among them.
 _ORACLE = 500  # Steps. Most games take a few dozen, and it stops itself.
-_MOST_IN_TURN = 64  # Players. Past that one sweep costs more than Newton's method and its check.
-_PURE_SOLVERS = "Newton", "BestReplies(Newton)"
+_MOST_IN_TURN = 64  # Players. Empirical: sweeps are quick with 40, and take minutes with 1,000.
+_PURE_SOLVER = "BestReplies(Newton)"
 _LIGHT_SWEEP = 300_000  # Numbers computed for one point on each line. Empirical.
 
 # Tolerances, as shares of the stakes: about what each class of strategy can reach.
@@ -152,7 +152,9 @@ def quick_proof(game: AbstractGame, profile: Profile, tol: np.ndarray) -> Certif
 def _conditions(game: AbstractActionGame, solution: Solution) -> Conditions:
     if not has_particles(profile := solution.profile):
         return point_conditions(game, profile)
-    if solution.solver not in _PURE_SOLVERS or _joint_action(game) is None:
+    # Among few players, `Newton` may have solved for a mixture.
+    is_pure_newton = solution.solver == "Newton" and len(profile) > _MOST_IN_TURN
+    if not (is_pure_newton or solution.solver == _PURE_SOLVER) or _joint_action(game) is None:
         return atom_conditions(game, profile)
     joint = JointGame(game)  # The answer is known to be pure, and those conditions are far smaller.
     pure = point_conditions(joint, joint.gathered(profile))
