@@ -36,12 +36,14 @@ class Cell(NamedTuple):
 
 
 def _path(folder, experiment, optimizer, method):
-    return folder / experiment.game / f"{method}-{optimizer}.npz"
+    seed = f"-seed{experiment.seed}" * (experiment.seed != SEED)
+    return folder / experiment.game / f"{method}-{optimizer}{seed}.npz"
 
 
 def _settings(experiment):
-    settings = experiment._asdict() | {"learning_rate": experiment.learning_rate, "seed": SEED}
-    return {name: value for name, value in settings.items() if name != "methods"}
+    """What one cell's numbers depend on."""
+    settings = experiment._asdict() | {"learning_rate": experiment.learning_rate}
+    return {k: x for k, x in settings.items() if k not in ("methods", "optimizers", "rematch")}
 
 
 def load(folder, experiment, optimizer, method):
@@ -142,7 +144,7 @@ def run_game(folder, experiment):
         return
     started = time.process_time()
     game = build_game(experiment)
-    race = Race(game, _metric(game, experiment), jr.key(SEED), experiment.trials)
+    race = Race(game, _metric(game, experiment), jr.key(experiment.seed), experiment.trials)
     shared = {"environment": environment(), "exact": race.is_exact(), "floor": None}
     if experiment.metric == "wasserstein":
         shared["floor"] = float(_floor(game, experiment.points))
@@ -159,7 +161,8 @@ def run_game(folder, experiment):
 def try_game(folder, experiment):
     """Whether `run_game` finished. A game that fails must not cost a long run its other games."""
     try:
-        run_game(folder, experiment)
+        for run in experiment.runs:
+            run_game(folder, run)
     except Exception:
         traceback.print_exc()
         return False

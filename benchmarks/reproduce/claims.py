@@ -43,6 +43,10 @@ otherwise *unresolved*. A method with a diverged trial loses to one with none. I
 {LONG_ENOUGH:,} steps, a test is *too short* if there is one trial, or if no method gets to
 {PROGRESS:.0%} of the first value.
 
+Where a verdict hangs on an unresolved test, a *rematch* repeats the closest comparisons once, on
+fresh trials whose number is fixed beforehand. This second look raises the risk of a wrong answer
+to at most {2 * (1 - CONFIDENCE):.0%}.
+
 A claim **holds** if all four tests are yes, **holds under a condition** if some are, and
 **does not hold** if all four are no; otherwise it is *not shown*. A verdict from under
 {LONG_ENOUGH:,} steps is *provisional*: a longer run can overturn it. Under {FEWEST_STEPS:,} steps
@@ -97,8 +101,11 @@ def too_short(methods):
     return len(ran[0].result) < 2 or not any(_reaches(method, PROGRESS) for method in ran)
 
 
-def judge(claim, ours, methods):
-    """The claim for one of our methods, given each method's performance under one optimiser."""
+def judge(claim, ours, methods, rematch=()):
+    """The claim for one of our methods, given each method's performance under one optimiser.
+
+    `rematch` holds some methods' performance in fresh trials.
+    """
     rivals = [name for name in BASELINES if name in methods and methods[name].refusal is None]
     if ours not in methods or methods[ours].refusal is not None or not rivals:
         return Finding("not run")
@@ -114,16 +121,22 @@ def judge(claim, ours, methods):
             return Finding("unresolved", "still falling")
         return Finding("no", "stalls")
     leads = {name: _lead(claim, methods[ours], methods[name], len(rivals)) for name in rivals}
+    for name in rivals:
+        if leads[name] == 0 and name in rematch and ours in rematch:
+            leads[name] = _lead(claim, rematch[ours], rematch[name], len(rematch) - 1)
     strongest = min(rivals, key=leads.get)
     if leads[strongest] > 0:
         return Finding("yes")
     return Finding("no" if leads[strongest] < 0 else "unresolved", strongest)
 
 
-def findings(game, comparisons):
+def findings(game, comparisons, rematches):
     """The four tests of the game's claim, by our method and the optimiser."""
+    again = {optimizer: comparison.methods for optimizer, comparison in rematches.items()}
     return {
-        (ours, optimizer): judge(CLAIMS[game], ours, comparisons[optimizer].methods)
+        (ours, optimizer): judge(
+            CLAIMS[game], ours, comparisons[optimizer].methods, again.get(optimizer, ())
+        )
         for ours in OURS
         for optimizer in OPTIMIZERS
     }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import eqgames as eqg
 from benchmarks.reproduce import cells, claims, figures, tables
-from benchmarks.reproduce.settings import OPTIMIZERS, SIZES, TITLES, Experiment
+from benchmarks.reproduce.settings import SIZES, TITLES, Experiment
 
 
 class Finished(NamedTuple):
@@ -14,6 +14,7 @@ class Finished(NamedTuple):
     experiment: Experiment
     cells: dict
     """By optimiser and method."""
+    rematch: "Finished | None" = None
 
     @property
     def comparisons(self):
@@ -25,7 +26,7 @@ class Finished(NamedTuple):
                 self.experiment.metric,
                 exact,
             )
-            for optimizer in OPTIMIZERS
+            for optimizer in self.experiment.optimizers
         }
 
 
@@ -33,9 +34,12 @@ def write_report(size, runs, results, pictures, each=map):
     """Report the games that are finished. Others keep their last record of this size."""
     finished = {}
     for experiment in sorted(SIZES[size], key=lambda e: list(TITLES).index(e.game)):
-        found = {cell: cells.load(runs, experiment, *cell) for cell in experiment.cells}
-        if None not in found.values():
-            finished[experiment.game] = Finished(experiment, found)
+        parts = [
+            Finished(run, {cell: cells.load(runs, run, *cell) for cell in run.cells})
+            for run in experiment.runs
+        ]
+        if all(None not in part.cells.values() for part in parts):
+            finished[experiment.game] = Finished(experiment, parts[0].cells, *parts[1:])
     if not finished:
         raise SystemExit(f"No game in {runs} is finished, so there is nothing to report.")
 

@@ -48,6 +48,10 @@ class Experiment(NamedTuple):
     """The points on each side of a Wasserstein distance, whose cost is about cubic in them."""
     scaled: bool = False
     """Whether MNIST is the smaller version that `SCALED_MNIST` describes."""
+    optimizers: tuple[str, ...] = tuple(OPTIMIZERS)
+    seed: int = SEED
+    rematch: tuple[int, str, tuple[str, ...]] | None = None
+    """The trials, optimiser and methods of a second run, for a test that the first leaves open."""
 
     @property
     def learning_rate(self):
@@ -65,7 +69,16 @@ class Experiment(NamedTuple):
 
     @property
     def cells(self):
-        return [(optimizer, method) for method in self.methods for optimizer in OPTIMIZERS]
+        return [(optimizer, method) for method in self.methods for optimizer in self.optimizers]
+
+    @property
+    def runs(self):
+        """This experiment, and its rematch if it has one."""
+        if self.rematch is None:
+            return [self]
+        trials, optimizer, methods = self.rematch
+        fresh = {"trials": trials, "methods": methods, "optimizers": (optimizer,), "rematch": None}
+        return [self, self._replace(seed=self.seed + 1, **fresh)]
 
 
 # Processes take the games in the order given. One that reuses another's compiled programs comes
@@ -102,7 +115,15 @@ SIZES = {
         Experiment("gan-ring", 50_000, 8, 10, points=500),
         Experiment("glicksberg-gross", 50_000, 8, 10),
         Experiment("security1", 50_000, 4, 5),
-        Experiment("gan-mnist", 50_000, 8, 10, points=500, scaled=True),
+        Experiment(
+            "gan-mnist",
+            50_000,
+            8,
+            10,
+            points=500,
+            scaled=True,
+            rematch=(32, "Adam", ("LOLA", "BRE")),
+        ),
         Experiment("security2", 50_000, 8, 5),
         Experiment("gan-cube", 50_000, 4, 10, points=500),
         Experiment("gan-grid", 50_000, 4, 10, points=500),

@@ -3,6 +3,7 @@
 import textwrap
 
 import numpy as np
+from scipy import stats
 
 from benchmarks.reproduce import claims
 from benchmarks.reproduce.settings import OPTIMIZERS, OURS, SEED, TITLES
@@ -18,15 +19,17 @@ def _table(header, rows):
 
 def record(size, run, figures):
     """All that the pages say of one game, so that it can be rerun without the others."""
-    experiment, abouts = run.experiment, [cell.about for cell in run.cells.values()]
+    experiment, parts = run.experiment, [part for part in (run, run.rematch) if part]
+    abouts = [cell.about for part in parts for cell in part.cells.values()]
+    trials = " + ".join(str(part.experiment.trials) for part in parts)
     game, title, steps = experiment.game, experiment.title, f"{experiment.steps:,}"
-    found = claims.findings(game, run.comparisons)
+    found = claims.findings(game, run.comparisons, run.rematch.comparisons if run.rematch else {})
     verdict = claims.verdict(found, experiment.steps)
     condition = "" if verdict == claims.TOO_SHORT else claims.condition(found)
     return {
         "size": size,
         "claim": [f"[{title}](#game-{game})", claims.CLAIMS[game], verdict, condition],
-        "tests": [title, steps, str(experiment.trials), *(str(found[test]) for test in _TESTS)],
+        "tests": [title, steps, trials, *(str(found[test]) for test in _TESTS)],
         "sla": _sla_row(run),
         "section": _game_section(run, figures).splitlines(),
         "csv": _csv(run),
@@ -79,6 +82,23 @@ def _final(performance):
     return [" ".join(parts) or "unknown", f"{performance.seconds[-1]:.2g}"]
 
 
+def _rematch_text(run):
+    ((optimizer, comparison),) = run.comparisons.items()
+    (ours,) = set(OURS) & set(comparison.methods)
+    margins = {
+        name: comparison[ours].values[:, -1] - rival.values[:, -1]
+        for name, rival in comparison.methods.items()
+        if name != ours
+    }
+    said = ", ".join(
+        f"{x.mean():+.3f} ± {stats.sem(x):.3f} for {name}" for name, x in margins.items()
+    )
+    return (
+        f"In a rematch of {run.experiment.trials} trials with {optimizer} and seed "
+        f"{run.experiment.seed}, {ours}'s final value less a baseline's is {said}.\n\n"
+    )
+
+
 def _game_section(run, figures):
     experiment, comparisons = run.experiment, run.comparisons
     first = comparisons["SGD"]
@@ -91,6 +111,8 @@ def _game_section(run, figures):
     if floor is not None:
         text += f", on {experiment.points:,} points a side; two real samples give {floor:.2g}"
     text += ".\n\n"
+    if run.rematch:
+        text += _rematch_text(run.rematch)
     if experiment.steps < claims.LONG_ENOUGH:
         text += "**This run is short.** It shows how training starts, not where it ends.\n\n"
     text += "".join(f"![{caption}](figures/{name})\n\n" for name, caption in figures.items())

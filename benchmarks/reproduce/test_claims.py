@@ -48,6 +48,15 @@ def test_one_lucky_baseline_among_many_refutes_nothing():
     assert claims.judge(BEST, "BRE", methods).answer == "unresolved"
 
 
+def test_a_rematch_settles_only_what_was_open():
+    tied = {"EG": curve(1, 0.1001, trials=TRIALS[::-1]), "BRE": curve(1, 0.1)}
+    ahead, behind = ({"EG": curve(1, end), "BRE": curve(1, 0.1)} for end in (0.2, 0.05))
+    assert claims.judge(BEST, "BRE", tied, ahead).answer == "yes"
+    assert claims.judge(BEST, "BRE", tied, behind).answer == "no"
+    assert claims.judge(BEST, "BRE", behind, ahead).answer == "no"
+    assert str(claims.judge(BEST, "BRE", tied | {"OP": tied["EG"]}, ahead)) == "unresolved (OP)"
+
+
 @pytest.mark.parametrize(
     ("sgd", "adam", "steps", "expected"),
     [

@@ -63,3 +63,16 @@ def test_a_run_resumes_and_reports(tmp_path, monkeypatch, capsys):
     write_report("smoke", tmp_path / "other", tmp_path, tmp_path)
     lines = (tmp_path / "reproduce_summary.csv").read_text().splitlines()
     assert [line.split(",")[0] for line in lines] == ["game", *["saddle"] * 4, *["mp2"] * 2]
+
+
+@pytest.mark.slow
+def test_a_rematch_runs_fresh_trials_of_its_methods_alone(tmp_path, monkeypatch):
+    experiment = Experiment("saddle", 30, 2, 3, ("SG", "BRE"), rematch=(3, "Adam", ("SG", "BRE")))
+    monkeypatch.setitem(SIZES, "smoke", [experiment])
+    monkeypatch.setattr("jax.clear_caches", lambda: None)
+    assert cells.try_game(tmp_path, experiment)
+    first, second = (cells.load(tmp_path, run, "Adam", "SG") for run in experiment.runs)
+    assert not np.isin(second.performance.values, first.performance.values).any()
+    assert cells.load(tmp_path, experiment.runs[1], "SGD", "SG") is None
+    write_report("smoke", tmp_path, tmp_path, tmp_path)
+    assert "| 2 + 3 |" in (tmp_path / "reproduce_tests.md").read_text(encoding="utf-8")
