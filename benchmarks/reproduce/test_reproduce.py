@@ -35,6 +35,7 @@ def test_the_full_sizes_have_every_game_once(size):
     assert sorted(experiment.game for experiment in SIZES[size]) == sorted(TITLES)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_and_reports(tmp_path, monkeypatch, capsys):
     experiment = Experiment("saddle", 30, 2, 3, ("SG", "ED"))
     monkeypatch.setitem(SIZES, "smoke", [experiment, Experiment("mp2", 30, 2, 3)])

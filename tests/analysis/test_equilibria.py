@@ -40,6 +40,7 @@ def test_very_degenerate_tables_of_any_shape_match_brute_force(shape):
         assert are_same(rows, extreme_equilibria(tables))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [False, True])
 def test_units_and_offsets_keep_a_degenerate_game_so(wide):
     changes = [(0.1, 0), (1 / 3, 0), (1e-9, 0), (1e12, 0), (1e32, -4e32), (1, 1e9), (0.1, 1000)]

@@ -59,6 +59,7 @@ def test_a_file_is_solved_in_float64_and_its_names_stay_text(tmp_path, capsys, f
     assert "This is an equilibrium" in text
 
 
+@pytest.mark.slow
 def test_a_method_alone_means_adam_at_a_thousandth(capsys):
     alone = output(capsys, *SHORT, "--json")
     assert alone == output(capsys, *SHORT, "--json", "--optimizer=Adam", "--learning-rate=1e-3")
@@ -68,6 +69,7 @@ def test_a_method_alone_means_adam_at_a_thousandth(capsys):
     assert "No equilibrium is claimed" in report.as_text("noisy", Noisy(), solve())
 
 
+@pytest.mark.slow
 def test_the_distance_to_a_known_equilibrium_is_reported(capsys):
     words = ["solve", "saddle", "--method", "SG", "--steps", 20, "--trials", 2, "--devices", 1]
     answer = strict_json(output(capsys, *words, "--json"))

@@ -128,6 +128,7 @@ def test_brf_descends_the_total_derivative_while_the_network_ascends():
     assert_close(moved.learned, np.array([[x * y, y * y], [-x * x, -x * y]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["SG", "BRF", "BRE"])
 def test_approxed_reaches_the_saddle_point_where_sg_cycles(method):
     solver = eqg.Discrete(eqg.get_dynamics(method), optax.sgd(3e-3))

@@ -84,6 +84,7 @@ def test_the_tree_has_depth_and_padding():
     assert (parents < first.logits.size).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FINITE)
 @pytest.mark.parametrize("name", METHODS)
 def test_steps_are_the_published_ones_on_the_reduced_normal_form(name, kind):

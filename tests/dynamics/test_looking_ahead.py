@@ -127,6 +127,7 @@ def test_the_optimistic_flow_at_unequal_rates(base):
     assert_close(flat(found.profile), np.linalg.solve(matrix, each * THREE.v(x)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("game", "method"),
     [

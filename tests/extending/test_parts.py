@@ -69,6 +69,7 @@ def test_a_gaussian_mixture(tmp_path):
     np.testing.assert_allclose(solution.exploitability, truth, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_estimator(tmp_path):
     game, solver = eqg.cournot([0.1, 0.1]), gradient_steps(1e-4)
     solution = everywhere(game, solver, tmp_path, 3, estimator=GridEstimator())
@@ -83,6 +84,7 @@ def test_an_estimator(tmp_path):
         eqg.solve(game, solver, estimator=GridEstimator(5), **options)
 
 
+@pytest.mark.slow
 def test_a_kind_of_game_and_its_solver(tmp_path):
     solution = everywhere(ROADS, None, tmp_path, 50)
     assert solution.solver == "TakingTurns" and solution.gap.exact
@@ -91,6 +93,7 @@ def test_a_kind_of_game_and_its_solver(tmp_path):
     np.testing.assert_allclose(sum(s.probs for s in solution.profile), [[3, 1]] * 2)
 
 
+@pytest.mark.slow
 def test_the_kind_agrees_with_its_table_and_takes_the_built_in_solvers():
     table = np.zeros((4, 2, 2, 2, 2))
     for roads in itertools.product(range(2), repeat=4):
@@ -110,6 +113,7 @@ def test_a_wrapped_game_keeps_the_defaults_of_its_kind():
         np.testing.assert_allclose(wrapped.gap.regrets, plain.gap.regrets, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_kind_brings_its_estimator_to_subclasses_and_wrappers():
     class Duel(eqg.AbstractActionGame):
         spaces = (eqg.Box(0, 1),) * 2
@@ -127,6 +131,7 @@ def test_a_kind_brings_its_estimator_to_subclasses_and_wrappers():
     np.testing.assert_allclose(eqg.regrets(eqg.Smoothed(Rematch()), profile), losses - 0.01)
 
 
+@pytest.mark.slow
 def test_wrappers_pass_on_the_stop_and_the_stats():
     solver = eqg.BestSoFar(eqg.Chain(TakingTurns(), eqg.Averaged(TakingTurns()), after=30))
     solution = eqg.solve(ROADS, solver, key=KEY, steps=100)
@@ -135,6 +140,7 @@ def test_wrappers_pass_on_the_stop_and_the_stats():
     assert "asked to stop" in repr(solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"trials": 8}, {"progress": "auto"}])
 def test_the_way_from_solve_to_a_step_is_short(options):
     depths, package = [], Path(eqg.__file__).parent

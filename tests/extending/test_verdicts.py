@@ -95,6 +95,7 @@ def test_a_continuous_subclass_is_solved_as_itself(kind):
     np.testing.assert_allclose([point.action for point in solution.profile], 0.3, atol=0.01)
 
 
+@pytest.mark.slow
 def test_parts_that_cannot_see_an_override_say_what_to_override():
     game = targets(Taxed)
     with pytest.raises(TypeError, match="Override `action_payoffs`"):
@@ -150,6 +151,7 @@ def test_a_finite_subclass_is_measured_as_itself(base, change):
     assert eqg.nikaido_isoda(game, profile, second) == pytest.approx(5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plan_payoffs", "payoff_bounds"])
 def test_a_further_subclass_keeps_changed_deviations(name):
     parent = type("Changed", (InDeviations, eqg.NormalFormGame), {})
@@ -183,6 +185,7 @@ def path(dynamics, **options):
     return eqg.solve(eqg.shapley(), solver, key=KEY, steps=5, **options).profile[0].logits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "base", [eqg.EnsembleResponder, eqg.FunctionResponder, eqg.AscentResponder]
 )

@@ -18,6 +18,7 @@ BATTLE = eqg.NormalFormGame([[[3, 0], [0, 2]], [[2, 0], [0, 3]]])
 REPLY = Decision(1, "entered", {"fight": Terminal([-1, -1]), "share": Terminal([1, 1])})
 
 
+@pytest.mark.slow
 def test_each_equilibrium_is_listed_once_with_its_count():
     solution = eqg.solve(BATTLE, key=KEY, trials=16)
     chances = np.asarray(solution.profile[0].probs[:, 0]).round(6)

@@ -22,6 +22,7 @@ def outputs(solution):
     return np.array([getattr(x, "action", x) for x in solution.profile])
 
 
+@pytest.mark.slow
 def test_a_changed_number_array_or_dict_is_seen_and_compiles_nothing():
     slopes, market = np.ones(2), {"size": 1.0}
 
@@ -41,6 +42,7 @@ def test_a_changed_number_array_or_dict_is_seen_and_compiles_nothing():
             np.testing.assert_allclose(solved(), (market["size"] - cost) / 3)
 
 
+@pytest.mark.slow
 def test_one_game_follows_its_data_and_a_solution_keeps_its_own():
     peaks = np.array([1.0, 2.0])
     game = eqg.Game(
@@ -71,6 +73,7 @@ def in_a_loop(actions):
     return (jax.lax.fori_loop(0, 1, lambda _, x: x * (1 - SETTINGS["cost"] - x), actions[0]),)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("payoff", [None, Module(), in_a_loop], ids=["subclass", "module", "loop"])
 def test_a_global_is_seen_wherever_it_is_read(payoff, monkeypatch):
     game = eqg.ContinuousGame(payoff, UNIT[:1], strategy="point") if payoff else Subclass()
@@ -89,6 +92,7 @@ def test_a_constraint_is_read_afresh():
         assert eqg.measure_gap(game, game.profile([0.3, 0.3])).feasible == (cap > 0.6)
 
 
+@pytest.mark.slow
 def test_a_metric_is_read_afresh_and_sees_the_payoff_s_attributes():
     class Payoff(eqx.Module):
         cost: float
@@ -105,6 +109,7 @@ def test_a_metric_is_read_afresh_and_sees_the_payoff_s_attributes():
         assert solution.history["metric"][-1] == factor * cost
 
 
+@pytest.mark.slow
 def test_arguments_of_another_precision_are_never_stale():
     def family(space, key):
         return eqg.Point(jnp.zeros((), jnp.float32), space)

@@ -108,6 +108,7 @@ def test_a_player_s_network_does_not_grow_with_the_rival_s():
     assert sizes(4)[0] == sizes(64)[0]
 
 
+@pytest.mark.slow
 def test_symmetric_players_read_the_strategy_that_they_share():
     solver = eqg.Discrete(eqg.ExploitabilityDescent(QUERY), optax.sgd(0.1))
     estimator, game = eqg.InterimEstimator(draws=1), eqg.first_price(strategy="network")

@@ -70,6 +70,7 @@ def test_the_same_call_goes_on_after_ctrl_c(monkeypatch, tmp_path):
     assert_same(solve(checkpoint=path), solve())
 
 
+@pytest.mark.slow
 def test_trials_that_converged_before_the_stop_stay_converged(monkeypatch, tmp_path):
     options = {"tol": float(jnp.median(solve().history["exploitability"][:, 1])), "check_every": 4}
     early = interrupted(monkeypatch, checkpoint=tmp_path / "run", **options)
@@ -77,6 +78,7 @@ def test_trials_that_converged_before_the_stop_stay_converged(monkeypatch, tmp_p
     assert_same(solve(checkpoint=tmp_path / "run", **options), solve(progress="auto", **options))
 
 
+@pytest.mark.slow
 def test_more_steps_go_on_from_a_finished_run(tmp_path):
     solve(steps=14, checkpoint=tmp_path / "run")
     assert_same(solve(checkpoint=tmp_path / "run"), solve())

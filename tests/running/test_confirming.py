@@ -19,6 +19,7 @@ def needle(**options):
     return eqg.ContinuousGame(payoff, [eqg.Box(0, 1)] * 2, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("game", [eqg.cournot(), eqg.tullock(3)], ids=["cournot", "tullock"])
 def test_the_gap_is_proven_printed_and_stored(game, tmp_path):
     solution = eqg.solve(game, key=KEY)

@@ -33,10 +33,12 @@ def test_a_table_started_at_its_equilibrium(transform, expected):
     close(transform(heads)(2.0), expected)
 
 
+@pytest.mark.slow
 def test_in_float32_under_jit_and_vmap(float32):
     close(jax.vmap(jax.grad(jax.jit(heads)))(jnp.array([2.0, 1.0])), [-0.08, -0.125], 1e-5)
 
 
+@pytest.mark.slow
 def test_an_explicit_solver_gives_the_steps_unless_asked():
     options = dict(solver=eqg.Discrete(eqg.get_dynamics("SG"), optax.sgd(0.0)), steps=3)
     assert jax.grad(heads)(2.0, **options) == 0
@@ -110,6 +112,7 @@ def test_random_trees_against_finite_differences():
     assert derivative_games.errors(derivative_games.trees, 6)[:, :2].max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_run_that_has_not_converged_gives_nan():
     def first(shift):
         tables = jr.uniform(KEY, (2, 5, 5)).at[0, 0].add(shift)

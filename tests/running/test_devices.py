@@ -49,6 +49,7 @@ def test_two_processes_run_the_docs_recipe_and_each_get_one_devices_answer(tmp_p
         assert_same(eqg.load_solution(tmp_path / f"trials{rank}"), solve(), ROUNDING)
 
 
+@pytest.mark.slow
 def test_uneven_groups_give_the_same_answer():
     assert_same(solve(group_size=2), solve(), ROUNDING)
 

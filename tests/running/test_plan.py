@@ -174,6 +174,7 @@ def test_a_stored_plan_that_cannot_be_built_leaves_the_file_alone(stopped, solve
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_raised_budget_holds_for_a_stored_run(tmp_path):
     game, path = kind(plan=[eqg.Stage(eqg.Newton(), steps=1)]), tmp_path / "run"
     eqg.solve(game, key=KEY, tol=0, checkpoint=path)
@@ -188,6 +189,7 @@ def test_the_plan_of_another_games_checkpoint_is_not_tried(tmp_path):
         eqg.solve(eqg.shapley(), key=KEY, checkpoint=path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "taken"), [(2, 3), (5, 5)])
 def test_a_try_by_the_last_solver_is_final_unless_that_has_more_steps(steps, taken):
     plan = [eqg.Stage(Rest(), steps=3), eqg.Stage(Rest(), steps=steps)]

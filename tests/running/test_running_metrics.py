@@ -91,6 +91,7 @@ def test_regret_may_be_negative_and_the_gap_is_not():
     assert history["correlated_gap"][-1] == 0
 
 
+@pytest.mark.slow
 def test_wrappers_that_only_sum_up_do_not_change_the_play():
     game = eqg.NormalFormGame(TABLE)
     inner = eqg.Alternating(eqg.Averaged(DECAYING))
@@ -120,6 +121,7 @@ def test_float32_holds_over_many_steps_of_payoffs_with_an_offset(float32):
     assert_allclose(history["external_regret"][-1], expected, atol=3e-7)
 
 
+@pytest.mark.slow
 def test_records_groups_checkpoints_and_resuming_change_nothing(tmp_path):
     game, path = eqg.NormalFormGame(TABLE), tmp_path / "run.npz"
     whole = run(game, trials=9)
@@ -143,6 +145,7 @@ class Clock(eqg.AbstractRunningMetric):
         return state + elapsed
 
 
+@pytest.mark.slow
 def test_a_metric_ends_with_its_trial_and_may_join_a_resumed_run():
     solver = eqg.Discrete(SG, optax.sgd(0.1))
     first = small.solve(solver=solver, metrics=[Clock()], tol=0.05, check_every=1)
@@ -154,6 +157,7 @@ def test_a_metric_ends_with_its_trial_and_may_join_a_resumed_run():
     assert small.solve(solver=solver, init=second).state.running is None
 
 
+@pytest.mark.slow
 def test_the_default_plan_runs_its_last_stage_and_gives_no_false_derivative():
     def regret(scale):
         game = eqg.NormalFormGame(scale * TABLE[:2, :, :2, 0])

@@ -76,6 +76,7 @@ def test_recording_progress_trials_and_resuming_do_not_change_the_answer(capsys)
     np.testing.assert_allclose(alone.profile[0], whole.profile[0][2], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_each_trial_stops_at_its_own_tolerance_and_can_go_on():
     starts = (jnp.array([1.0, 0.0, -1000.0]),)
     options = {"key": KEY, "steps": 100, "check_every": 5, "record_every": 3}

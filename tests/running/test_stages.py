@@ -24,6 +24,7 @@ def duopoly(cost, **options):
     )
 
 
+@pytest.mark.slow
 def test_cars_in_dollars_have_the_logit_markups(float32):
     worth = 1e3 * np.array([22, 27, 37, 24, 32, 29])
     costs, cars = 0.8 * worth, np.array([3, 2, 1])
@@ -63,6 +64,7 @@ def test_the_sweeps_of_a_costly_market_bring_back_what_is_priced_out(float32):
     np.testing.assert_allclose(prices, costs + markups, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_simulator_is_called_sparingly_and_counts_its_calls():
     def sales(stock, mean):
         z = (stock - mean) / 20
@@ -86,6 +88,7 @@ def test_a_simulator_is_called_sparingly_and_counts_its_calls():
     assert payoff.calls == len(seen) < 5_000
 
 
+@pytest.mark.slow
 def test_outside_jit_a_derivative_needs_the_pure_stage_alone():
     def quantity(cost):
         solution = eqg.solve(duopoly(cost), key=KEY)
@@ -157,6 +160,7 @@ def test_no_stage_begins_after_the_time_limit():
     assert solution.solver == "Halve" and solution.result == eqg.Result.OUT_OF_TIME
 
 
+@pytest.mark.slow
 def test_a_try_that_ran_out_of_time_is_not_checkpointed_as_finished(tmp_path):
     game = kind(plan=[eqg.Stage(Halve(), steps=5), eqg.Stage(Halve(), steps=100)])
     options = {"key": KEY, "init": START, "checkpoint": tmp_path / "run"}
@@ -182,6 +186,7 @@ def test_a_time_limit_needs_the_host():
         jax.jit(lambda key: eqg.solve(kind(), Halve(), key=key, time_limit=5))(KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("is_terminal", "quiet"), [(True, False), (True, True), (False, False)])
 def test_it_says_what_it_is_doing_on_a_terminal_unless_quiet(monkeypatch, is_terminal, quiet):
     monkeypatch.setattr(watch, "_SILENCE", 0)

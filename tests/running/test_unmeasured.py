@@ -83,6 +83,7 @@ def test_it_prints_and_draws_no_gap(solution):
     assert "no gap was measured" in plots.solution(solution, figure=Figure()).get_suptitle()
 
 
+@pytest.mark.slow
 def test_it_is_stored_and_resumed(solution, tmp_path):
     path = tmp_path / "run.npz"
     run(steps=14, checkpoint=path)

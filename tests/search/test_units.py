@@ -20,6 +20,7 @@ def means(solution):
     return np.array([strategy.mean() for strategy in solution.profile])
 
 
+@pytest.mark.slow
 def test_the_stakes_and_the_regrets_follow_the_units_and_not_the_box(float32):
     def gap(unit, money, high):
         def profit(x, y):

@@ -113,6 +113,7 @@ def test_a_hidden_rate_gives_no_time_until_it_is_stated(name):
     assert_allclose(elapsed(HIDING[name], step_size=0.3), 0.3)
 
 
+@pytest.mark.slow
 def test_an_unknown_time_is_not_compared():
     with pytest.warns(UserWarning):
         solver = eqg.Discrete(SG, optax.rprop(RATE))
@@ -150,6 +151,7 @@ def test_what_cannot_run_is_refused_by_name(name, optimizer):
             eqg.Discrete(SG, **arguments)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_notices_swapped_rates(tmp_path):
     def run(*rates):
         labelled = optax.multi_transform(dict(enumerate(map(optax.sgd, rates))), (0, 1))

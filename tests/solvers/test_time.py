@@ -49,17 +49,20 @@ UNEQUAL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNEQUAL)
 def test_steps_at_unequal_rates_are_near_their_own_flow(name):
     assert distance(SADDLE, UNEQUAL[name](2e-4), 2500, init=(1.0, 0.0)) < 0.01
 
 
+@pytest.mark.slow
 def test_a_given_flow_takes_the_rates_of_a_wrapped_solver_unless_it_has_its_own():
     solver, start = eqg.Alternating(UNEQUAL["a list"](2e-4)), (1.0, 0.0)
     assert distance(SADDLE, solver, 2500, init=start, flow=eqg.Continuous(SG)) < 0.01
     assert distance(SADDLE, solver, 2500, init=start, flow=eqg.Continuous(SG, rates=[1, 1])) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rates", [(1.0, 1.0), (0.5, 1.5)])
 def test_steps_approach_the_modified_flow_at_order_two(rates):
     method = eqg.OpponentLearningAwareness(lambda t: 0.5 * jnp.cos(3 * t))
@@ -76,6 +79,7 @@ def test_steps_approach_the_modified_flow_at_order_two(rates):
     assert_allclose(np.log2(error(1 / 32, 32) / error(1 / 64, 64)), [1, 2], atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_modified_flow_of_a_rotation_spirals_out():
     method = eqg.ModifiedFlow(SG, 0.1)
     assert_allclose(eqg.local_stability(SADDLE, method, [0, 0]).eigenvalues, [0.05 + 1j, 0.05 - 1j])
@@ -84,6 +88,7 @@ def test_the_modified_flow_of_a_rotation_spirals_out():
     assert near < 0.1 * distance(SADDLE, plain(0.1), **options)
 
 
+@pytest.mark.slow
 def test_the_modified_flow_covers_what_a_responder_learns():
     game, method = eqg.get_game("mp2"), eqg.get_dynamics("EDA")
     flow = eqg.Continuous(eqg.ModifiedFlow(method, 0.02))
@@ -156,6 +161,7 @@ ADAPTIVE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"solver": diffrax.Heun(), "dt0": 0.07}, pytest.param(ADAPTIVE, marks=pytest.mark.slow)],
@@ -176,6 +182,7 @@ def test_noise_that_depends_on_the_profile_and_the_time_is_itos(float32):
     assert_allclose([np.log(x).mean(), np.log(x).var(), y.var()], [-0.5, 1, 1 / 3], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_noisy_flow_is_differentiable_in_its_noise():
     def last(noise):
         return walk(BOWL, eqg.Continuous(SG, 0.1, noise=noise), point(0, 0), 3)[1][0][-1]

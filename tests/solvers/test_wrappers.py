@@ -122,6 +122,7 @@ def test_each_player_has_an_optimiser():
     assert_allclose([x[0], y[0], steps.elapsed[0]], [1.2, 1.5, 0.3], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_nest_solves_and_resumes_across_its_switch():
     game = eqg.get_game("mp2")
     flow = eqg.Averaged(eqg.Continuous(SG, dt=0.5))

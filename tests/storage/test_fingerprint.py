@@ -117,6 +117,7 @@ def test_a_setting_that_a_later_release_adds_is_not_a_difference():
     assert difference(of(), later) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("gan-ring", "gan-grid"), ("cournot", "tullock")])
 def test_catalog_games_are_told_apart_with_their_default_solvers(names):
     first, again, other = (

@@ -164,6 +164,7 @@ def test_a_game_that_it_cannot_suit_is_named():
         eqg.solve(eqg.affiliated_auction(), eqg.BidCollocation(), key=KEY, estimator=False)
 
 
+@pytest.mark.slow
 def test_quadrature_gives_the_regret():
     game = eqg.first_price()
     for share in 1.0, 0.75, 0.5:
@@ -173,6 +174,7 @@ def test_quadrature_gives_the_regret():
         np.testing.assert_allclose(found, bayesian_games.linear_regret(share), atol=3e-4)
 
 
+@pytest.mark.slow
 def test_quadrature_sees_a_price_that_a_rival_sets():
     """Against a rival who bids half, the value v gains (min(v, 1/2) − v/2)² beyond bidding half."""
     game = eqg.second_price()

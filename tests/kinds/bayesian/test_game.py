@@ -128,6 +128,7 @@ def test_mistakes_are_named(changes, message):
         eqg.BayesianGame(**arguments)
 
 
+@pytest.mark.slow
 def test_solvers_name_the_games_that_they_need():
     with pytest.raises(ValueError, match="DualAveraging needs a BayesianGame"):
         eqg.solve(eqg.get_game("mp2"), eqg.DualAveraging(), key=KEY, steps=1)

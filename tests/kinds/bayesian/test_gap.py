@@ -26,6 +26,7 @@ def test_the_gap_of_linear_bids_matches_its_closed_form():
     np.testing.assert_array_less(gaps.standard_errors, 1e-3)
 
 
+@pytest.mark.slow
 def test_regret_by_signal():
     game = eqg.first_price()
     first, _ = QUICK.by_signal(game, game.profile([lambda v: v] * 2), KEY)
@@ -33,6 +34,7 @@ def test_regret_by_signal():
     assert first.probs @ first.regrets == pytest.approx(1 / 12, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_noise_does_not_pass_for_gain():
     """Every action earns 0 on average. The best of them in a sample would show about 0.03."""
 
@@ -43,6 +45,7 @@ def test_noise_does_not_pass_for_gain():
     assert abs(gap.regrets[0]) < 6e-3
 
 
+@pytest.mark.slow
 def test_a_deviation_sees_its_own_signal_and_no_other():
     def payoff(actions, draws):
         return -((actions[0] - draws[0]) ** 2), -((actions[1] - draws[0]) ** 2)
@@ -60,6 +63,7 @@ def test_a_sharp_peak_is_found_amid_indifference():
     assert gap.regrets[1] == pytest.approx(0.005, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_symmetric_players_with_unlike_strategies_get_no_verdict():
     gap = measure(eqg.first_price(), [lambda v: v / 2, lambda v: v])
     assert np.isnan(gap.regrets).all()

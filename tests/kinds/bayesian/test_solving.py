@@ -112,6 +112,7 @@ def test_dynamics_reach_the_equilibrium(strategy, method):
     np.testing.assert_allclose(solution.profile[1].act(VALUES, KEY), 0.25 + VALUES / 2, atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_flow_follows_its_closed_form():
     game, start = smooth(line), [Line(jnp.zeros(2))] * 2
     solver = eqg.Continuous(eqg.SimultaneousGradient(), dt=0.05)

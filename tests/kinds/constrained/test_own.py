@@ -35,6 +35,7 @@ def assert_solved(model, seed=0):
     return solution
 
 
+@pytest.mark.slow
 def test_a_budget_binds_the_buyer_alone(tmp_path):
     solution = eqg.solve(market(), key=KEY)
     assert solution.result == eqg.Result.CONVERGED
@@ -58,6 +59,7 @@ def test_the_shared_answer_is_refuted_by_the_search_and_by_the_proof():
     assert 1.4 < lower <= 1.5 <= upper < 1.6
 
 
+@pytest.mark.slow
 def test_another_players_constraint_may_be_undefined_where_one_deviates():
     def root(a):
         return a[1][0] - jnp.sqrt(1 - a[0].sum())
@@ -70,6 +72,7 @@ def test_another_players_constraint_may_be_undefined_where_one_deviates():
     np.testing.assert_allclose(gap.regrets, [8, 0.5], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_shared_and_own_together_with_weights_and_a_simplex():
     def payoff(a):
         return a[0] @ jnp.array([3.0, 2, 0]), -((a[1] - 2) ** 2)
@@ -89,6 +92,7 @@ def test_shared_and_own_together_with_weights_and_a_simplex():
     np.testing.assert_allclose(solution.own_multipliers[0], [1, -2], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_actions_and_the_multipliers():
     def outcome(income):
         game = eqg.ContinuousGame(
@@ -114,12 +118,14 @@ def test_dynamics_charge_each_player_for_their_own_constraints():
     np.testing.assert_allclose(solution.own_multipliers[1], [2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_players_with_a_constraint_in_common_need_not_share_its_multiplier():
     x, y, z = actions(assert_solved(collection.a8()))
     assert 0.5 - 1e-6 <= x <= 2 / 3 + 1e-6
     np.testing.assert_allclose([y, z], [1 - x, 1.5 * x], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_random_games_in_units_far_apart():
     for seed in range(8):
         assert_solved(own_games.draw(seed, [3, 1, 2]), seed)
@@ -154,6 +160,7 @@ def test_routing_with_players_and_columns_in_turns(monkeypatch):
     assert_solved(own_games.routing(0, 5, 2, 3))
 
 
+@pytest.mark.slow
 def test_own_constraints_that_cannot_all_hold():
     rules = [lambda a: 3 - a[0] * a[1], lambda a: a[1] - 1]
     game = eqg.ContinuousGame(trade, SPACES, own_constraints=rules)

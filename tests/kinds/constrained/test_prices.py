@@ -38,6 +38,7 @@ def test_the_priced_game_against_its_formula():
     np.testing.assert_allclose(game.utilities(profile), [-bill, -(0.25**2) - bill, bill])
 
 
+@pytest.mark.slow
 def test_compare_counts_the_violation():
     """A solver that stays at the players' targets has no regret, and must not win."""
     still = eqg.Discrete(eqg.get_dynamics("SG"), [optax.sgd(0.1), optax.sgd(0.1), optax.sgd(0.0)])

@@ -38,11 +38,13 @@ def assert_solves(game, expected, prices, atol=1e-9, **options):
     return solution
 
 
+@pytest.mark.slow
 def test_two_targets_from_a_feasible_start_and_an_infeasible_one():
     for start in ([0.0, 0.0], [40.0, 7.0]):
         assert_solves(TARGETS, [0.75, 0.25], [0.5], init=TARGETS.profile(start))
 
 
+@pytest.mark.slow
 def test_rosen():
     def payoff(actions):
         x, y = actions
@@ -52,6 +54,7 @@ def test_rosen():
     assert_solves(game, [1, 0], [1])
 
 
+@pytest.mark.slow
 def test_river_basin_in_float32(float32):
     assert_solves(eqg.river_basin(), [21.1448, 16.0279, 2.7260], [0.57436, 0], atol=1e-4)
 
@@ -65,6 +68,7 @@ def test_weights_select_an_equilibrium_of_an_equality():
     assert_solves(game, [1.375, 0.625], [-0.75])
 
 
+@pytest.mark.slow
 def test_a_constraint_that_is_not_convex():
     def payoff(actions):
         return -(actions[0] ** 2).sum(), -((actions[1] - 0.1) ** 2).sum()
@@ -87,6 +91,7 @@ def test_seeded_games_against_scipy(seed):
     assert shared_games.regrets(data, actions(solution), unit).max() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_regrets_away_from_equilibrium_against_scipy(seed):
     """An equilibrium of other payoffs is feasible, and on the same constraints."""
@@ -115,6 +120,7 @@ def test_an_infeasible_profile_never_converges():
     assert "0.5" in str(solution)
 
 
+@pytest.mark.slow
 def test_a_game_with_no_feasible_point_says_so():
     game = eqg.ContinuousGame(targets, [LINE] * 2, constraints=lambda a: (total(a), 1 - total(a)))
     solution = eqg.solve(game, key=KEY)
@@ -123,6 +129,7 @@ def test_a_game_with_no_feasible_point_says_so():
     np.testing.assert_allclose(solution.gap.violation, 0.5)
 
 
+@pytest.mark.slow
 def test_a_sweep_under_jit_and_vmap():
     def solved(cap):
         game = eqg.ContinuousGame(
@@ -162,6 +169,7 @@ def test_what_would_ignore_the_constraints_refuses():
         eqg.solve(eqg.get_game("saddle"), eqg.InteriorPoint(), key=KEY)
 
 
+@pytest.mark.slow
 def test_a_stored_run_keeps_its_prices_and_goes_on(tmp_path):
     solver = eqg.Discrete(eqg.get_dynamics("EG"), optax.sgd(0.05))
     first = eqg.solve(TARGETS, solver, key=KEY, steps=20)

@@ -46,6 +46,7 @@ def test_a_small_or_large_action(is_double, strategy):
     np.testing.assert_allclose(found, 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("roundings", [0, 1])
 def test_an_action_that_is_zero_by_cancellation(is_double, roundings):
     def payoff(a, t, s):

@@ -34,6 +34,7 @@ def stepped(game, profile, solver, limit=200):
 run = eqx.filter_jit(stepped)
 
 
+@pytest.mark.slow
 def test_hide_and_seek_stops_by_itself_at_the_closed_form():
     game = eqg.ContinuousGame(HIDE_AND_SEEK, UNIT, strategy=[eqg.ParticleFamily(2), "point"])
     (hider, seeker), steps = run(game, game.init(KEY), eqg.DoubleOracle(atoms=12))
@@ -52,6 +53,7 @@ def test_cells_come_back_with_no_width_from_another_inner_solver():
     assert grid_regrets(game, [(s.positions, s.probs) for s in profile]).max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("game", "message"),
     [

@@ -50,6 +50,7 @@ def test_a_shared_capacity_is_met_from_within(strategy, x64):
         assert (360 - 2 * (best + other)) * best - (360 - 2 * (own + other)) * own < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plain", [False, True])
 def test_a_steep_direction_does_not_excuse_an_error_in_a_flat_one(plain):
     def payoff(actions):
@@ -66,12 +67,14 @@ def test_a_steep_direction_does_not_excuse_an_error_in_a_flat_one(plain):
     assert solution.result != eqg.Result.CONVERGED
 
 
+@pytest.mark.slow
 def test_an_offset_that_hides_the_gap_asks_for_float64(float32):
     game = eqg.ContinuousGame(lambda a: [1e8 - 9 * a[0] ** 2], [eqg.Box(0, 1)], strategy="point")
     solution = verdict(game, game.profile([0.5]))
     assert solution.result == eqg.Result.IMPRECISE and "float64" in repr(solution)
 
 
+@pytest.mark.slow
 def test_a_light_cell_in_a_fine_is_not_missed():
     game = eqg.ContinuousGame(lambda a: [jnp.where(a[0] > 0.9, -1e18, -a[0])], [eqg.Box(0, 1)])
     logits, space = jnp.log(jnp.array([1, 1e-12])), game.spaces[0]

@@ -49,6 +49,7 @@ def test_standard_error_describes_the_scatter_for_a_density():
     assert abs(scores.mean()) < 0.7 and 0.6 < scores.std() < 1.5
 
 
+@pytest.mark.slow
 def test_exact_expectations_give_the_security_game_s_gaps():
     game = eqg.security(1, strategy="particles")
     corners = [[0, 0], [0, 1], [1, 0], [1, 1]]

@@ -144,6 +144,7 @@ def test_whole_numbers_print_in_full():
     assert "100001" in repr(mixed) and "100002" in repr(mixed)
 
 
+@pytest.mark.slow
 def test_the_default_mixes_and_its_solution_is_stored(tmp_path):
     def game_with(fine):
         def payoff(actions):

@@ -21,6 +21,7 @@ def cells(lows, highs, probs):
 WEAKER = ([0, 0], [0, 0.6], [0.4, 0.6])  # The weaker bidder's equilibrium.
 
 
+@pytest.mark.slow
 def test_cells_hold_an_atom_and_a_density():
     strategy = cells(*WEAKER)
     np.testing.assert_allclose(strategy.cdf([-1, 0, 0.3, 2]), [0, 0.4, 0.7, 1])

@@ -67,6 +67,7 @@ def test_unlike_spaces_and_a_payoff_with_a_pole():
         np.testing.assert_allclose(strategy.action, exact, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_stacked_payoff_gets_players_first_and_needs_one_shape():
     def payoff(places):
         assert places.shape == (3, 2)

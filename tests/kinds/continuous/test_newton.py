@@ -69,6 +69,7 @@ def test_a_contest_with_a_guard_against_dividing_by_zero():
     np.testing.assert_allclose([s.positions for s in solution.profile], 2.5, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_stiff_quadratic_games_with_bounds():
     for seed in range(4):
         payoff, x = quadratic(seed, 20, 1e4)

@@ -56,6 +56,7 @@ def test_default_solver_solves_glicksberg_gross(float32):
     assert solution.exploitability == pytest.approx(best - worst, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_search_frees_particles_and_points_from_a_local_equilibrium_at_any_scale():
     def hills(t):
         return 0.5 * jnp.exp(-(((t - 0.2) / 0.1) ** 2)) + jnp.exp(-(((t - 0.9) / 0.01) ** 2))

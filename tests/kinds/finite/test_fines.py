@@ -43,6 +43,7 @@ def test_random_games_are_solved_and_judged_rightly(kind, x64):
             assert (regrets(solution.profile) <= solution.tol * 1.01).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fine", [1e4, 1e9, 1e18, 3e38, np.inf])
 def test_regrets_and_the_tolerance_ignore_a_fine(float32, fine):
     game = dilemma(fine)
@@ -93,6 +94,7 @@ def test_fined_payoffs_that_lie_thickest_give_the_same_scale(float32):
     assert solution.result == eqg.Result.CONVERGED and solution.tol.max() < 1e-5
 
 
+@pytest.mark.slow
 def test_rounding_that_could_hide_a_gap_is_no_convergence(float32, tmp_path):
     game = eqg.NormalFormGame.zero_sum(CYCLE)
     solution = eqg.solve(game, key=KEY, tol=1e-9)

@@ -88,6 +88,7 @@ def test_a_miss_is_reported_with_the_best_profile_so_far():
     assert 0 < solution.exploitability == gaps[-1] < gaps[0]
 
 
+@pytest.mark.slow
 def test_an_uneven_tree_in_several_trials():
     solution = eqg.solve(ragged_tree(0), key=KEY, trials=2)
     assert (solution.result == eqg.Result.CONVERGED).all()
@@ -103,6 +104,7 @@ def test_float32_has_a_tolerance_that_it_reaches(float32):
         assert relative_regrets(np.float32(payoffs + 1000), probs).max() < 1.1e-5
 
 
+@pytest.mark.slow
 def test_an_equilibrium_can_be_differentiated_in_the_payoffs():
     def first_row(matrix):
         return eqg.solve(eqg.NormalFormGame.zero_sum(matrix), key=KEY).profile[0].probs[0]

@@ -102,6 +102,7 @@ def mapped(model, batch, state):
     return jax.vmap(model, (0, None), (0, None), axis_name="batch")(batch, state)
 
 
+@pytest.mark.slow
 def test_an_own_loop_is_plain_equinox_and_compiles_once():
     optimizer, traces = optax.chain(optax.add_decayed_weights(0.5), optax.sgd(0.1, 0.5)), []
     (g, g_state), (d, d_state) = pairs = stateful(3, 2)(KEY), stateful(2, 1)(jr.key(1))

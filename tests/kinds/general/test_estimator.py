@@ -77,6 +77,7 @@ def test_the_saddle_is_solved_only_at_the_origin():
     assert 100 < eqg.exploitability(game, (0.01, 0.0)) < np.inf
 
 
+@pytest.mark.slow
 def test_sampled_utilities_are_within_their_stated_error():
     def utilities(profile, key):
         targets = jr.normal(key, (2, 64, 5)) + jnp.array([3.0, -1.0])[:, None, None]

@@ -12,6 +12,7 @@ from tests.references.markov_games import Ladder
 KEY, UNIT = jr.key(0), eqg.Box(0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ladder, is_sparse",
     [(Ladder(5), False), pytest.param(Ladder(7, 1e7), True, marks=pytest.mark.slow)],

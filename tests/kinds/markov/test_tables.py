@@ -33,6 +33,7 @@ def test_values_and_regrets_are_exact(actions, discount):
     np.testing.assert_allclose(eqx.filter_jit(game.exact_regrets)(profile), regrets, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("unit, offset, fine", [(1, 0, 0), (1e6, 1e9, 0), (1e-6, 0, 1e9)])
 def test_the_default_finds_an_equilibrium(seed, unit, offset, fine):
@@ -43,6 +44,7 @@ def test_the_default_finds_an_equilibrium(seed, unit, offset, fine):
     assert truth((rewards, transitions, discount), solution.profile)[1].max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [None, pytest.param(eqg.MarkovLogitPath(), marks=pytest.mark.slow)]
 )
@@ -135,6 +137,7 @@ def test_the_methods_lower_the_gap(name, is_flow):
     assert gaps[-1] < gaps[0] / 3
 
 
+@pytest.mark.slow
 def test_it_saves_resumes_and_plots(tmp_path):
     game = eqg.MarkovGame(*TABLES)
     solution = eqg.solve(game, key=KEY, checkpoint=tmp_path / "run.npz")

@@ -27,11 +27,13 @@ def assert_solves(game, path, atol=1e-7):
     return solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demand", [90.0, 9e7, 9e-5])
 def test_a_leader_and_two_followers(demand):
     assert_solves(*known.stackelberg(demand))
 
 
+@pytest.mark.slow
 def test_it_answers_any_history_and_prints_saves_and_plots(tmp_path):
     game, _ = known.stackelberg()
     eqg.save_solution(eqg.solve(game, key=KEY), tmp_path / "run.npz")
@@ -64,6 +66,7 @@ def test_a_subgame_with_no_answer_is_named(optimised):
         assert np.isnan(game.outcome(solution.profile, [[7, 7]])[1]).all()
 
 
+@pytest.mark.slow
 def test_a_regret_lets_the_later_stage_answer():
     game, _ = known.chain(2)
     cournot, threat = game.profile([[1 / 3], [1 / 3]]), game.profile([[0.5], [0.1]])
