@@ -1,5 +1,8 @@
 """With many players `solve` holds their arrays as one, and takes the very same steps."""
 
+import operator
+
+import equinox as eqx
 import jax
 import jax.random as jr
 import numpy as np
@@ -34,3 +37,19 @@ def test_the_steps_are_those_of_the_program_as_written(solver, trials):
     for ours, theirs, again in zip(*map(jax.tree.leaves, (packed, plain, chunked)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
         np.testing.assert_array_equal(ours, again)
+
+
+@pytest.mark.parametrize("method", ["SG", "BRE"])
+def test_the_optimiser_is_compiled_once_for_like_players(method, monkeypatch):
+    programs = []
+
+    def record(function, *arguments):
+        programs.append(eqx.filter_jit(function).lower(*arguments).as_text())
+        raise NotImplementedError
+
+    monkeypatch.setattr("eqgames.compile.xla.compiler", lambda: record)
+    monkeypatch.setattr("eqgames.compile.xla.quick_compiler", lambda is_light: operator.call)
+    solver = eqg.Discrete(eqg.get_dynamics(method), optax.adam(1e-2))
+    with pytest.raises(NotImplementedError):
+        eqg.solve(ring(), solver, key=jr.key(0), steps=1000)
+    assert 0 < programs[0].count("stablehlo.sqrt") < PLAYERS  # Adam takes a root for each array.

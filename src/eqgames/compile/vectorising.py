@@ -272,7 +272,7 @@ class _Packed(eqx.Module):
 
 
 def call_packed(call: Compiler, function: Callable[..., Tree], *arguments: Tree) -> Tree:
-    """`function(*arguments)`, compiled by `call`. The host stacks, which compiles nothing."""
+    """`function(*arguments)`, compiled by `call` for a CPU. Stacking compiles nothing."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     stacking = _Stacking.of(leaves)
@@ -314,10 +314,11 @@ def _loop(equation: JaxprEqn, operands: list[Place]) -> list[Place] | None:
     return stacking.places(jax.lax.while_loop(goes_on, turn, stacking.packed(start, likes)))
 
 
-def _branch(equation: JaxprEqn, operands: list[Place]) -> list[Place] | None:
-    if "branches_platforms" in equation.params:
-        return None
+def _branch(equation: JaxprEqn, operands: list[Place]) -> list[Place]:
     branches = branches_of(equation)
+    if platforms := equation.params.get("branches_platforms"):  # The default comes last, as None.
+        own = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+        return replay(branches[own], operands[1:], _RULES)
     stacking = _Stacking.of(likes := branches[0].out_avals)
     ways = [lambda b=b: stacking.packed(replay(b, operands[1:], _RULES), likes) for b in branches]
     return stacking.places(jax.lax.switch(operands[0].value(), ways))
