@@ -164,7 +164,7 @@ ADAPTIVE = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{}, {"solver": diffrax.Heun(), "dt0": 0.07}, pytest.param(ADAPTIVE, marks=pytest.mark.slow)],
+    [{}, {"solver": diffrax.Heun(), "dt0": 0.07}, ADAPTIVE],
 )
 def test_a_noisy_flow_has_the_variance_of_ornstein_and_uhlenbeck(options):
     rates, noise = np.array([1.0, 2.0]), np.array([0.3, 1.0])

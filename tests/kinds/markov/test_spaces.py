@@ -15,7 +15,7 @@ KEY, UNIT = jr.key(0), eqg.Box(0, 1)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "ladder, is_sparse",
-    [(Ladder(5), False), pytest.param(Ladder(7, 1e7), True, marks=pytest.mark.slow)],
+    [(Ladder(5), False), (Ladder(7, 1e7), True)],
 )
 def test_the_quality_ladder(ladder, is_sparse):
     solution = eqg.solve(game := ladder.game(is_sparse), key=KEY)

@@ -45,9 +45,7 @@ def test_the_default_finds_an_equilibrium(seed, unit, offset, fine):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "solver", [None, pytest.param(eqg.MarkovLogitPath(), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("solver", [None, eqg.MarkovLogitPath()])
 def test_states_with_different_actions_where_value_iteration_cycles(solver):
     game = eqg.MarkovGame(*reference.no_pure_stage_equilibrium())
     solution = eqg.solve(game, solver, key=KEY, tol=solver and 1e-10)
