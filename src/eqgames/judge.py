@@ -16,10 +16,10 @@ from eqgames.core.trees import stop_gradient, strongly_typed
 from eqgames.core.types import Key, Profile, Scalar
 from eqgames.interfaces.game import AbstractGame, Metric
 from eqgames.interfaces.gap import AbstractEstimator, Gap, NoEstimator, Tolerance
+from eqgames.interfaces.joint_spaces import joint_space_of
 from eqgames.interfaces.kind import default_for, entry_for, kinds_with_metric
 from eqgames.interfaces.metric import AbstractRunningMetric
 from eqgames.interfaces.reading import current, game_jit
-from eqgames.interfaces.spaces import joint_space_of
 from eqgames.interfaces.validation import check_game, fit_profile, initial_profile
 
 GAP_METRICS = ("exploitability", "regrets", "standard_error", "violation")

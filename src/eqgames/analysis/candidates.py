@@ -18,10 +18,11 @@ from eqgames.interfaces.distributions import NEVER
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import Gap, explained
 from eqgames.interfaces.integers import has_integers, integer_mask
+from eqgames.interfaces.joint_spaces import Product, joined
 from eqgames.interfaces.kind import default_for
 from eqgames.interfaces.reading import game_jit
 from eqgames.interfaces.solver import AbstractSolver
-from eqgames.interfaces.spaces import AbstractSpace, Product, joined
+from eqgames.interfaces.spaces import AbstractSpace
 from eqgames.interfaces.validation import template_of
 from eqgames.judge import Judge, judge_of
 from eqgames.kinds.continuous import Point, constrained, has_jumps, replying

@@ -13,8 +13,9 @@ from jaxtyping import Array
 
 from eqgames.core.types import Key, PerPlayer, Profile, Vector
 from eqgames.interfaces.game import AbstractGame
+from eqgames.interfaces.joint_spaces import Product
 from eqgames.interfaces.reading import game_jit
-from eqgames.interfaces.spaces import AbstractSpace, Product, Simplex
+from eqgames.interfaces.spaces import AbstractSpace, Simplex
 from eqgames.kinds.continuous.newton import Newton, NewtonState
 from eqgames.kinds.continuous.strategies import Point
 from eqgames.kinds.finite.extensive_form import ExtensiveFormGame, sequence_form

@@ -9,7 +9,8 @@ from jaxtyping import Bool
 
 from eqgames.core.checks import is_traced
 from eqgames.core.types import Profile, Tree
-from eqgames.interfaces.spaces import AbstractSpace, Box, Product
+from eqgames.interfaces.joint_spaces import Product
+from eqgames.interfaces.spaces import AbstractSpace, Box
 
 
 def integer_mask(space: AbstractSpace) -> Bool[np.ndarray, " size"]:

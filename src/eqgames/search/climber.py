@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from eqgames.core.trees import select, trained
 from eqgames.core.types import Profile, Vector
-from eqgames.interfaces.spaces import joint_space_of
+from eqgames.interfaces.joint_spaces import joint_space_of
 
 _FEW_PLAYERS = 4  # Up to here each player gets a slice; beyond, one gather keeps the trace short.
 # These values are empirical.

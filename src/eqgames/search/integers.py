@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from eqgames.core.types import Vector
 from eqgames.interfaces.integers import count_actions, integer_mask
-from eqgames.interfaces.spaces import Box, Product
+from eqgames.interfaces.joint_spaces import Product
+from eqgames.interfaces.spaces import Box
 
 MOST_LISTED = 4096
 """Actions of one player that are all scored, at about the cost of the search that this replaces."""

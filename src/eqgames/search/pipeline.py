@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from eqgames.core.types import PerPlayer, Vector
 from eqgames.interfaces.integers import integer_mask
-from eqgames.interfaces.spaces import Product
+from eqgames.interfaces.joint_spaces import Product
 from eqgames.search.climber import Climber
 from eqgames.search.integers import MOST_LISTED, assignments, is_enumerable
 from eqgames.search.lines import ABSOLUTE, beats, sweep

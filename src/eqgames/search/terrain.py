@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from eqgames.core.types import PerPlayer, Profile, Vector
 from eqgames.interfaces.integers import has_integers
-from eqgames.interfaces.spaces import Box, Product, Simplex
+from eqgames.interfaces.joint_spaces import Product
+from eqgames.interfaces.spaces import Box, Simplex
 from eqgames.interfaces.strategy import project, tangent
 from eqgames.search.climber import Blocks, Layout, flatten, units_of
 

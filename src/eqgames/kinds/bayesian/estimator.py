@@ -21,8 +21,8 @@ from eqgames.core.trees import repeat, replace, select, stop_gradient
 from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Gap
+from eqgames.interfaces.joint_spaces import Product, columns_of_rivals, joined, parted, product_of
 from eqgames.interfaces.reading import game_jit
-from eqgames.interfaces.spaces import Product, columns_of_rivals, joined, parted, product_of
 from eqgames.interfaces.validation import check_game, fit_profile
 from eqgames.kinds.bayesian.game import BayesianGame, for_each_player
 from eqgames.kinds.bayesian.play import (

@@ -13,7 +13,7 @@ from eqgames.core.trees import map_in_batches, select, stop_gradient
 from eqgames.core.types import Count, Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Gap
-from eqgames.interfaces.spaces import product_of
+from eqgames.interfaces.joint_spaces import product_of
 from eqgames.kinds import continuous
 from eqgames.kinds.constrained.interior_point import kkt_problem
 from eqgames.kinds.continuous import (

@@ -14,8 +14,9 @@ from eqgames.core.result import Result
 from eqgames.core.trees import select
 from eqgames.core.types import Index, Key, Profile, Scalar, Vector
 from eqgames.interfaces.game import AbstractGame
+from eqgames.interfaces.joint_spaces import product_of
 from eqgames.interfaces.solver import AbstractSolver, Step
-from eqgames.interfaces.spaces import Simplex, product_of
+from eqgames.interfaces.spaces import Simplex
 from eqgames.kinds.constrained.lagrangian import PricedGame, by_owner, unpriced
 from eqgames.kinds.continuous import ConstrainedGame, bounds_of, differentiable_deviations, points
 from eqgames.numerics.interior_point import Problem, interior_point

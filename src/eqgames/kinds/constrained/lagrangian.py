@@ -11,10 +11,11 @@ from eqgames.core.display import Block
 from eqgames.core.names import stored_as, tagged
 from eqgames.core.types import Key, Number, PerPlayer, Profile, Scalar, Vector
 from eqgames.interfaces.game import AbstractGame, wrapper_blocks
+from eqgames.interfaces.joint_spaces import product_of
 from eqgames.interfaces.reduction import AbstractReduction
 from eqgames.interfaces.solution import Solution
 from eqgames.interfaces.solver import AbstractSolver
-from eqgames.interfaces.spaces import Box, product_of
+from eqgames.interfaces.spaces import Box
 from eqgames.interfaces.summary import own_multipliers_name
 from eqgames.kinds.continuous import SHARED, ConstrainedGame, Point, constrained, unilateral_payoffs
 from eqgames.solvers.reduced import AbstractReduced

@@ -26,9 +26,10 @@ from eqgames.core.trees import replace
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
 from eqgames.interfaces.game import AbstractGame, space_name, strategy_kind
+from eqgames.interfaces.joint_spaces import joined, parted, product_of
 from eqgames.interfaces.kind import of_kind
 from eqgames.interfaces.reading import game_jit
-from eqgames.interfaces.spaces import AbstractSpace, joined, parted, product_of
+from eqgames.interfaces.spaces import AbstractSpace
 from eqgames.kinds.continuous.families import ParticleFamily, first_strategies
 from eqgames.numerics.qmc import lattice, shift_of
 

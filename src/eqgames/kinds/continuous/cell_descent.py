@@ -17,8 +17,9 @@ from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar
 from eqgames.interfaces.distributions import NEVER
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.integers import refuse_integers
+from eqgames.interfaces.joint_spaces import parted
 from eqgames.interfaces.solver import AbstractSolver, Step
-from eqgames.interfaces.spaces import AbstractSpace, parted
+from eqgames.interfaces.spaces import AbstractSpace
 from eqgames.kinds.continuous.actions import AbstractActionGame, needs_spaces, own_payoff
 from eqgames.kinds.continuous.cell_weights import Outcome, anneal, tabulate
 from eqgames.kinds.continuous.probing import payoff_ranges, scattered_actions

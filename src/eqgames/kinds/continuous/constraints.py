@@ -17,8 +17,9 @@ from eqgames.core.trees import replace
 from eqgames.core.types import ArrayLike, Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.integers import has_integers
+from eqgames.interfaces.joint_spaces import joined, parted, product_of
 from eqgames.interfaces.reading import game_jit
-from eqgames.interfaces.spaces import AbstractSpace, Box, Simplex, joined, parted, product_of
+from eqgames.interfaces.spaces import AbstractSpace, Box, Simplex
 from eqgames.kinds.continuous.actions import AbstractActionGame
 from eqgames.numerics.interior_point import lengths, violations_of, with_jacobian
 

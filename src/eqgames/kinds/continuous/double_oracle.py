@@ -22,8 +22,8 @@ from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar
 from eqgames.interfaces.distributions import logits_of
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.integers import count_actions, has_integers, integer_mask
+from eqgames.interfaces.joint_spaces import joined, parted, product_of
 from eqgames.interfaces.solver import AbstractSolver, Step
-from eqgames.interfaces.spaces import joined, parted, product_of
 from eqgames.kinds.continuous.actions import AbstractActionGame, needs_spaces, payoffs_at
 from eqgames.kinds.continuous.conditions import atoms_each
 from eqgames.kinds.continuous.estimators import stakes

@@ -15,8 +15,8 @@ from eqgames.interfaces.distributions import AbstractContinuousStrategy
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.gap import AbstractEstimator, Gap
 from eqgames.interfaces.integers import has_integers, integer_mask
+from eqgames.interfaces.joint_spaces import columns_of_rivals, joined, parted, product_of
 from eqgames.interfaces.reading import game_jit
-from eqgames.interfaces.spaces import columns_of_rivals, joined, parted, product_of
 from eqgames.kinds.continuous import search
 from eqgames.kinds.continuous.actions import (
     AbstractActionGame,

@@ -10,7 +10,8 @@ import jax.random as jr
 from eqgames.core.checks import checked, choice, count, is_traced, real_array
 from eqgames.core.types import ArrayLike, Count, Key, Profile, Tree
 from eqgames.interfaces.integers import count_actions, has_integers, refuse_fractions
-from eqgames.interfaces.spaces import AbstractSpace, parted, product_of
+from eqgames.interfaces.joint_spaces import parted, product_of
+from eqgames.interfaces.spaces import AbstractSpace
 from eqgames.kinds.continuous.strategies import ImplicitDensity, Particles, Point, with_atoms
 from eqgames.kinds.finite import Mixed
 

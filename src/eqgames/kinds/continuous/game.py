@@ -23,8 +23,9 @@ from eqgames.core.types import (
     Vector,
 )
 from eqgames.interfaces.game import AbstractGame, Functions
+from eqgames.interfaces.joint_spaces import parted
 from eqgames.interfaces.kind import is_kind
-from eqgames.interfaces.spaces import AbstractSpace, parted
+from eqgames.interfaces.spaces import AbstractSpace
 from eqgames.interfaces.validation import arguments_of, call_with_key, takes_key
 from eqgames.kinds.continuous.actions import AbstractActionGame
 from eqgames.kinds.continuous.constraints import (

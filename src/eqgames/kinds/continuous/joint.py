@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from eqgames.core.types import Key, PerPlayer, Profile, Scalar, Vector
 from eqgames.interfaces.integers import has_integers
+from eqgames.interfaces.joint_spaces import Product, joined
 from eqgames.interfaces.reading import game_jit
-from eqgames.interfaces.spaces import AbstractSpace, Product, joined
+from eqgames.interfaces.spaces import AbstractSpace
 from eqgames.interfaces.validation import template_of
 from eqgames.kinds.continuous.actions import (
     AbstractActionGame,

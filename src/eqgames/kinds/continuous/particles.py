@@ -22,8 +22,8 @@ from eqgames.core.trees import select, stop_gradient
 from eqgames.core.types import Count, Index, Key, PerPlayer, Profile, Scalar, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.integers import refuse_integers
+from eqgames.interfaces.joint_spaces import parted
 from eqgames.interfaces.solver import AbstractSolver, Step
-from eqgames.interfaces.spaces import parted
 from eqgames.kinds.continuous.actions import AbstractActionGame, needs_spaces
 from eqgames.kinds.continuous.probing import payoff_ranges
 from eqgames.kinds.continuous.search import best_actions, gradients_at_support, points

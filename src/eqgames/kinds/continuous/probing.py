@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float
 from eqgames.compile.facts import calls_host, has_derivative, may_jump, may_read_own
 from eqgames.compile.modes import with_forward_mode
 from eqgames.core.types import PerPlayer, Vector
+from eqgames.interfaces.joint_spaces import product_of
 from eqgames.interfaces.reading import game_jit
-from eqgames.interfaces.spaces import AbstractSpace, product_of
+from eqgames.interfaces.spaces import AbstractSpace
 from eqgames.kinds.continuous.actions import (
     AbstractActionGame,
     deviation_payoffs,

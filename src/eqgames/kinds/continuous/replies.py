@@ -19,9 +19,10 @@ from eqgames.core.trees import branch, float_dtype, select, stop_gradient
 from eqgames.core.types import Index, Key, PerPlayer, Profile, Tree, Vector
 from eqgames.interfaces.game import AbstractGame
 from eqgames.interfaces.integers import count_actions, has_integers, integer_mask
+from eqgames.interfaces.joint_spaces import Product, product_of
 from eqgames.interfaces.kind import entry_for, is_kind
 from eqgames.interfaces.solver import AbstractSolver, Step
-from eqgames.interfaces.spaces import Box, Product, product_of
+from eqgames.interfaces.spaces import Box
 from eqgames.kinds.continuous.actions import AbstractActionGame, payoffs_at
 from eqgames.kinds.continuous.joint import JointGame
 from eqgames.kinds.continuous.probing import at_every_scale, has_jumps

@@ -12,13 +12,7 @@ from jaxtyping import Array, Bool, Float
 from eqgames.compile.facts import numbers_computed
 from eqgames.core.types import Key, PerPlayer, Profile, Vector
 from eqgames.interfaces.distributions import AbstractContinuousStrategy
-from eqgames.interfaces.spaces import (
-    Product,
-    columns_of_rivals,
-    joined,
-    parted,
-    product_of,
-)
+from eqgames.interfaces.joint_spaces import Product, columns_of_rivals, joined, parted, product_of
 from eqgames.kinds.continuous.actions import AbstractActionGame, deviation_payoffs, has_poles
 from eqgames.kinds.continuous.probing import (
     has_jumps,

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from eqgames.interfaces.joint_spaces import columns_of_rivals, parted, product_of
 from eqgames.interfaces.reading import game_jit
-from eqgames.interfaces.spaces import AbstractSpace, Box, columns_of_rivals, parted, product_of
+from eqgames.interfaces.spaces import AbstractSpace, Box
 from eqgames.kinds.continuous.actions import AbstractActionGame, deviation_payoffs, fixed_key
 from eqgames.search.climber import Blocks
 from eqgames.search.lines import ABSOLUTE

@@ -17,9 +17,10 @@ from eqgames.core.types import ArrayLike, Count, Key, PerPlayer, PlayerRows, Pro
 from eqgames.interfaces.distributions import logits_of
 from eqgames.interfaces.game import AbstractGame, Functions, player_rows, space_name
 from eqgames.interfaces.integers import has_integers
+from eqgames.interfaces.joint_spaces import Product, joined, parted
 from eqgames.interfaces.kind import of_kind
 from eqgames.interfaces.reading import current, game_jit
-from eqgames.interfaces.spaces import AbstractSpace, Product, Simplex, joined, parted
+from eqgames.interfaces.spaces import AbstractSpace, Simplex
 from eqgames.interfaces.validation import fit_profile, template_of
 from eqgames.kinds.continuous import Point
 from eqgames.kinds.finite import Behavioral, Sequences

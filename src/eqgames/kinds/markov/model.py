@@ -22,7 +22,8 @@ from jaxtyping import Array, Float
 from eqgames.compile.facts import has_derivative
 from eqgames.core.trees import map_in_batches, select
 from eqgames.core.types import PerPlayer, Tree, Vector
-from eqgames.interfaces.spaces import Box, Product
+from eqgames.interfaces.joint_spaces import Product
+from eqgames.interfaces.spaces import Box
 from eqgames.kinds.finite import NormalFormGame, payoff_units
 from eqgames.numerics.qmc import low_discrepancy
 from eqgames.search.climber import Blocks

@@ -16,8 +16,9 @@ from eqgames.core.display import Block, Row, counted, numbers
 from eqgames.core.trees import stop_gradient
 from eqgames.core.types import Key, Payoff, PerPlayer, Profile, Self, Tree, Vector
 from eqgames.interfaces.game import AbstractGame, Functions, space_name
+from eqgames.interfaces.joint_spaces import joined
 from eqgames.interfaces.reading import current, game_jit
-from eqgames.interfaces.spaces import AbstractSpace, joined
+from eqgames.interfaces.spaces import AbstractSpace
 from eqgames.interfaces.strategy import AbstractStrategy
 from eqgames.interfaces.validation import takes_key
 from eqgames.kinds.staged.model import Form, Model, Play

@@ -11,7 +11,8 @@ from jaxtyping import Array
 from eqgames.compile.modes import with_forward_mode
 from eqgames.core.types import Payoff, PerPlayer, Scalar, Tree, Vector
 from eqgames.interfaces.integers import integer_mask
-from eqgames.interfaces.spaces import Product, Simplex
+from eqgames.interfaces.joint_spaces import Product
+from eqgames.interfaces.spaces import Simplex
 from eqgames.kinds.continuous import SHARED, bounds_of
 from eqgames.kinds.staged.rules import Movers, Outcome, Scope, nested, payoffs_of
 from eqgames.numerics.interior_point import lengths, violations_of

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from eqgames.core.types import ArrayLike, Payoff, PerPlayer, Tree
-from eqgames.interfaces.spaces import AbstractSpace, Box, Simplex, parted
+from eqgames.interfaces.joint_spaces import parted
+from eqgames.interfaces.spaces import AbstractSpace, Box, Simplex
 from eqgames.interfaces.validation import call_with_key
 from eqgames.kinds.continuous import SHARED, rule_values
 
